@@ -1,0 +1,1 @@
+"""Studies of the papers' claims, and benchmarks. Run each as `python -m experiments.NAME`."""

@@ -1,0 +1,16 @@
+"""Vector search and quantization for JAX, with known error bounds."""
+
+from rabitq_jax.indexes.exact import exact_search
+from rabitq_jax.indexes.ivf import FlatIndex, IVFIndex
+from rabitq_jax.io.index_file import load
+from rabitq_jax.kernels.backends import backend
+from rabitq_jax.rabitq.quantizer import RaBitQ
+
+__all__ = [
+    "FlatIndex",
+    "IVFIndex",
+    "RaBitQ",
+    "backend",
+    "exact_search",
+    "load",
+]

@@ -1,0 +1,1 @@
+"""The indexes, and what they share: ids, updates, filters and tuning."""

@@ -1,0 +1,97 @@
+"""Users' 64-bit ids, held in 32-bit arrays so that JAX cannot narrow them."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rabitq_jax import memory
+from rabitq_jax.node import Array, Node
+
+MAX_ID = 2**63 - 1
+
+
+def as_ids(name: str, value: Any) -> np.ndarray:
+    """An int64 array of the same shape."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be concrete; under jit, pass index.prepare_filter(ids)")
+    ids = np.asarray(list(value) if isinstance(value, set | frozenset) else value)
+    if ids.size and (ids.dtype.kind not in "iu" or ids.max() > MAX_ID):
+        raise (ValueError if ids.dtype.kind in "uO" else TypeError)(
+            f"{name} must be integers from 0 to 2**63 - 1, but are {ids.dtype}"
+        )
+    return ids.astype(np.int64)
+
+
+def new_ids(value: Any, count: int, first: int) -> np.ndarray:
+    """Checked ids for `count` new items. By default they count up from `first`."""
+    if value is None:
+        if first + count - 1 > MAX_ID:
+            raise ValueError("the default ids would pass 2**63 - 1; pass ids=")
+        return np.arange(count, dtype=np.int64) + min(first, MAX_ID)
+    ids = as_ids("ids", value)
+    if ids.shape != (count,):
+        raise ValueError(f"ids must have shape ({count},), one for each item, not {ids.shape}")
+    ordered = np.sort(ids)
+    if count and ordered[0] < 0:
+        raise ValueError(f"ids must not be negative, but one is {ordered[0]}")
+    if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        raise ValueError(f"ids must be distinct, but {repeated[0]} is repeated")
+    return ids
+
+
+class Ids(Node):
+    """The id of each row, then -1 for row -1. Rows that hold nothing have -1 too.
+
+    Attributes:
+      words: int32 (rows + 1, 1), or (rows + 1, 2) with the low word first where ids need 64 bits.
+    """
+
+    words: Array
+
+    @classmethod
+    def of(cls, ids: np.ndarray) -> "Ids":
+        wide = ids.max(initial=0) >= 2**31
+        values = memory.zeros((len(ids) + 1, 1), np.int64 if wide else np.int32)
+        values[:-1, 0], values[-1] = ids, -1
+        return cls(memory.on_device(values.view(np.int32)))
+
+    def __len__(self) -> int:
+        return self.words.shape[0] - 1
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        words = np.ascontiguousarray(self.words)
+        return words.view(np.int64 if words.shape[1] == 2 else np.int32)[:, 0]
+
+    @property
+    def values(self) -> np.ndarray:
+        """The ids of all rows, on the host."""
+        return self._table[:-1]
+
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.values)
+        return self.values[order].astype(np.int64), order
+
+    def rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """The row of each id, or -1."""
+        values, order = self._sorted
+        places = np.minimum(np.searchsorted(values, ids), len(values) - 1)
+        return np.where((values[places] == ids) & (ids >= 0), order[places], -1)
+
+    def at(self, rows: Array) -> Array:
+        """The ids of rows: int64 for NumPy rows, and as wide as JAX allows for JAX rows."""
+        if type(rows) is np.ndarray:
+            return self._table.take(rows, mode="wrap").astype(np.int64)
+        words = jnp.asarray(self.words)[rows]
+        if words.shape[-1] == 1:
+            return words[..., 0]
+        if not jax.config.read("jax_enable_x64"):
+            raise ValueError(
+                "this index has ids from 2**31 up, which JAX arrays cannot hold; "
+                "search with NumPy queries outside jit, or turn on jax_enable_x64"
+            )
+        return jax.lax.bitcast_convert_type(words, jnp.int64)

@@ -1,0 +1,80 @@
+"""What one kind of index must provide. `Index` adds ids, updates, filters and tuning to it."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from rabitq_jax.kernels import masks
+from rabitq_jax.kernels.search import Hits
+from rabitq_jax.node import Array, Node
+
+# Checked items or queries: a matrix of vectors, or anything else that has a length and that an
+# array of row numbers can index.
+Items = Any
+
+
+class Structure(Node):
+    """An immutable search structure over rows numbered from 0."""
+
+    # The effort for k results grows as k to this power.
+    effort_exponent: ClassVar[float] = 0.5
+
+    @property
+    def dim(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def metric(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def knows_truth(self) -> bool:
+        """Whether `scan` finds the true neighbours, and not just the best estimates."""
+        return True
+
+    def describe(self) -> dict[str, Any]:
+        """Settings worth showing to a user."""
+        raise NotImplementedError
+
+    def efforts(self, k: int) -> tuple[int, int]:
+        """The least and the most effort that make a difference."""
+        raise NotImplementedError
+
+    def search(self, queries: Items, k: int, effort: int, allowed: Array, **options: Any) -> Hits:
+        """The nearest rows that the masks allow: k of them, for as long as k are allowed.
+
+        `effort` is within `efforts(k)`. A search by radius passes `radii=`, float32 (1 or queries,),
+        which a structure may use to prune, or ignore.
+        """
+        raise NotImplementedError
+
+    def scan(self, queries: Items, k: int, allowed: Array) -> Hits:
+        """The best answer there is, in time that falls with the number of allowed rows."""
+        raise NotImplementedError
+
+    def filtered_effort(self, k: int, effort: int, share: float) -> int | None:
+        """The effort that keeps recall when `share` of the rows are allowed, or None to scan."""
+        wider = round(effort / share)
+        return wider if wider < self.efforts(k)[1] else None
+
+    def take(self, rows: np.ndarray) -> Items:
+        """The items in some rows, as well as they are known."""
+        raise NotImplementedError
+
+    def rehearse(self, rows: np.ndarray, items: Items, k: int, effort: int) -> Hits:
+        """Searches for stored items as if they were new. Each may come back among its own k."""
+        return self.search(items, k, effort, masks.ALL)
+
+    def merged(self, rows: np.ndarray, more: Items | None) -> tuple[Self, np.ndarray] | None:
+        """Some rows and more items as one structure, with each new row's place among them.
+
+        None, the default, asks for a rebuild from `take`.
+        """
+        return None
+
+    def appended(self, count: int, items: Items) -> Self | None:
+        """For the structure of recent additions: the same shapes, with items from row `count` on.
+
+        None if it must be started anew to take them.
+        """
+        raise NotImplementedError

@@ -1,0 +1,82 @@
+"""Finds the least effort that reaches a recall."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rabitq_jax import keys
+from rabitq_jax.indexes.structure import Structure
+from rabitq_jax.kernels import masks
+from rabitq_jax.kernels.search import Hits
+
+DEFAULT_TARGET = (10, 0.96)  # k and recall, on items that are a little easier than new queries.
+DEFAULT_QUERIES = 400
+TOLERANCE = 0.01  # How far below its target a tuned index may fall on unseen queries.
+
+
+def recalls_by_distance(found: Hits, truth: Hits) -> np.ndarray:
+    """Each query's recall, counting a tie with its last true neighbour as found."""
+    exists = truth[0] >= 0
+    last = np.where(exists, truth[1], -np.inf).max(1, keepdims=True).astype(np.float64)
+    tied = (found[1] == last) & np.isfinite(last) & (found[0] >= 0)
+    hits = np.maximum(_shared(found[0], truth[0]), (tied | (found[1] < last)).sum(1))
+    return _share(hits, exists.sum(1))
+
+
+def recalls_by_id(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The share of each query's true ids that were found. Ids of -1 are padding."""
+    return _share(_shared(found, truth), (truth >= 0).sum(1))
+
+
+def _shared(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    both = np.sort(np.concatenate([found, truth], axis=1), axis=1)
+    return ((both[:, 1:] == both[:, :-1]) & (both[:, 1:] >= 0)).sum(1)
+
+
+def _share(hits: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.where(wanted > 0, np.minimum(hits / np.maximum(wanted, 1), 1), 1.0)
+
+
+def least_effort(enough: Callable[[int], bool], least: int, most: int) -> int | None:
+    """The least effort that is enough, to within 4%, or None if `most` is not."""
+    failed, effort = least - 1, least
+    while not enough(effort):
+        if effort >= most:
+            return None
+        failed, effort = effort, min(2 * effort, most)
+    while effort - failed > max(1, effort // 25):
+        middle = (failed + effort) // 2
+        failed, effort = (failed, middle) if enough(middle) else (middle, effort)
+    return effort
+
+
+def assured(recalls: np.ndarray, k: int, target: float) -> float:
+    """The sample's recall, less any part of 2.5 standard errors that TOLERANCE does not cover."""
+    variance = max(float(recalls.var()), target * (1 - target) / k)
+    return float(recalls.mean()) - max(0.0, 2.5 * math.sqrt(variance / len(recalls)) - TOLERANCE)
+
+
+def calibrate(
+    structure: Structure, size: int, target: tuple[int, float], random: np.random.Generator
+) -> int:
+    """The effort for a k and a recall, with some of the structure's own items as queries."""
+    k, recall = target
+    least, most = structure.efforts(k)
+    if least == most or size <= k + 1:
+        return most
+    rows = keys.sample(random, size, DEFAULT_QUERIES)
+    items = structure.take(rows)
+
+    def without_self(hits: Hits) -> Hits:
+        found, distances = np.asarray(hits[0]), np.asarray(hits[1])
+        others = np.argsort(found == rows[:, None], axis=1, kind="stable")[:, :k]
+        return np.take_along_axis(found, others, 1), np.take_along_axis(distances, others, 1)
+
+    truth = without_self(structure.scan(items, k + 1, masks.ALL))
+
+    def enough(effort: int) -> bool:
+        found = without_self(structure.rehearse(rows, items, k + 1, effort))
+        return bool(recalls_by_distance(found, truth).mean() >= recall)
+
+    return least_effort(enough, max(least, structure.efforts(k + 1)[0]), most) or most

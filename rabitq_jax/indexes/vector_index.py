@@ -1,0 +1,83 @@
+"""The base class of the indexes that hold one vector an item."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from rabitq_jax import checks
+from rabitq_jax.indexes import list_builder
+from rabitq_jax.indexes.base import Index, Neighbors
+from rabitq_jax.indexes.structure import Structure
+from rabitq_jax.kernels import backends
+from rabitq_jax.kernels.store import survey
+
+_FLOAT32 = np.dtype(np.float32)
+
+
+class VectorIndex(Index):
+    """An index of vectors."""
+
+    def add(self, vectors: Any, ids: Any = None) -> Self:
+        """With more (n, dim) vectors. By default their ids follow the largest so far.
+
+        They are scanned as flat RaBitQ codes on every search, until `compact` files them.
+        """
+        vectors = checks.matrix("vectors", vectors, self.dim)
+        survey(vectors, self.metric)
+        return self._add(vectors, ids)
+
+    def tune(
+        self, queries: Any, k: int = 10, recall: float = 0.95, *, neighbors: Any = None
+    ) -> Self:
+        """With the least default effort that gives `recall`, within 0.01, on queries like these.
+
+        Args:
+          queries: (n, dim) samples, ideally some hundreds.
+          k: the number of results to tune for.
+          recall: the share of the true k nearest to find.
+          neighbors: (n, k or more) true ids. An index that keeps only codes needs them.
+
+        Raises:
+          ValueError: if no effort can assure that recall.
+        """
+        queries = checks.float32(checks.matrix("queries", queries, self.dim))
+        return self._tune(queries, k, recall, neighbors)
+
+    def _find(
+        self,
+        queries: Any,
+        k: int,
+        effort: int | None,
+        allow: Any,
+        radius: Any,
+        options: dict[str, Any],
+    ) -> Neighbors:
+        """`search`, for (..., dim) queries in any form."""
+        if (  # Checks cost as much as a small search, so the usual case skips them.
+            type(queries) is np.ndarray
+            and queries.dtype is _FLOAT32
+            and queries.shape[1:] == (self.dim,)
+            and (flags := queries.flags).c_contiguous
+            and flags.aligned
+            and backends.current not in ("", "jax")
+        ):
+            return Neighbors(*self._search(queries, k, effort, allow, radius, options))
+        queries = checks.vectors("queries", queries, self.dim)
+        checks.finite("queries", queries)
+        flat = queries.reshape(-1, self.dim)
+        if isinstance(flat, jax.core.Tracer):  # A search has no gradient.
+            flat = jax.lax.stop_gradient(flat)
+        hits = self._search(flat, k, effort, allow, radius, options)
+        return Neighbors(*(part.reshape(*queries.shape[:-1], part.shape[-1]) for part in hits))
+
+    def _recent_structure(self, items: np.ndarray, capacity: int) -> Structure:
+        return list_builder.build_appendable(items, self.metric, self.seed, capacity)
+
+    @staticmethod
+    def _join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.concatenate([first, checks.float32(second)])
+
+    @staticmethod
+    def _placeholder(no_items: np.ndarray) -> np.ndarray:
+        return np.ones((1, no_items.shape[1]), np.float32)

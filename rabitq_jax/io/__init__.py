@@ -1,0 +1,1 @@
+"""Vector files and index files."""

@@ -1,0 +1,1 @@
+"""Each C++ kernel's call and its pure-JAX twin."""

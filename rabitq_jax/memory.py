@@ -1,0 +1,31 @@
+"""Host arrays that JAX can adopt without a copy."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+ALIGNMENT = 64  # XLA copies an array that starts anywhere else.
+T = TypeVar("T")
+Allocate = Callable[[tuple[int, ...], Any], np.ndarray]
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Aligned zeros. Large ones take memory only where written, in huge pages where Linux has them."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def on_device(tree: T) -> T:
+    """The same pytree with JAX arrays, which on a CPU share the memory of aligned NumPy arrays."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tree, may_alias=True)
+
+
+def on_host(tree: T) -> T:
+    """The same pytree with NumPy arrays: read-only views, on a CPU."""
+    return jax.tree.map(np.asarray, tree)

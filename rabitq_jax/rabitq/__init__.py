@@ -1,0 +1,1 @@
+"""RaBitQ: short codes with an unbiased distance estimator and an error bound."""

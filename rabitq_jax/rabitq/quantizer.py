@@ -1,0 +1,290 @@
+"""The RaBitQ quantizer (Gao and Long 2024), with the multi-bit codes of Gao et al. 2025."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rabitq_jax import checks, keys
+from rabitq_jax.kernels import scan
+from rabitq_jax.kernels.backends import backend
+from rabitq_jax.kernels.rotate import matmul
+from rabitq_jax.kernels.store import survey
+from rabitq_jax.node import Array, Node, static
+from rabitq_jax.rabitq import grid, query
+from rabitq_jax.rotation import Rotation
+
+
+class Codes(Node):
+    """Encoded vectors. Below, o is the unit vector along x - c, and ō its codeword.
+
+    Attributes:
+      planes: uint8 (n, bits, D / 8), the top bit first. `planes[:, 0]` is the 1-bit code x̄_b.
+      residual_norms: (n,), |x - c|.
+      alignment: (n,), <ō,o>.
+      grid_norms: (n,), |y|, where ō = y / |y|.
+      centroid_products: (n,), <c,o>.
+      centroid: (dim,), c.
+    """
+
+    planes: Array
+    residual_norms: Array
+    alignment: Array
+    grid_norms: Array
+    centroid_products: Array
+    centroid: Array
+
+    def __len__(self) -> int:
+        return self.planes.shape[0]
+
+
+class Estimate(NamedTuple):
+    """Estimated distances and their confidence interval, each (queries, vectors)."""
+
+    distances: Array
+    lower: Array
+    upper: Array
+
+
+class RaBitQ(Node):
+    """Codes of 1 to 8 bits a dimension, from which distances are estimated without bias.
+
+    The estimate of <o,q> is <ō,q> / <ō,o> (Theorem 3.2). Its interval reaches
+    ε0 √(1 - <ō,o>²) / (<ō,o> √(D - 1)) to each side (Equation 16), widened for the query's rounding.
+    """
+
+    rotation: Rotation
+    dither: Array
+    bits: int = static()
+    query_bits: int = static()
+    epsilon: float = static()
+    metric: str = static()
+
+    @classmethod
+    def create(
+        cls,
+        key: Any,
+        dim: int,
+        bits: int = 1,
+        *,
+        metric: str = "l2",
+        query_bits: int | None = None,
+        epsilon: float = 1.9,
+        rotation: str = "hadamard",
+        code_length: int | None = None,
+    ) -> "RaBitQ":
+        """Draws a quantizer.
+
+        Args:
+          key: a JAX random key or an integer seed.
+          dim: the dimension of the vectors.
+          bits: bits a dimension, 1 to 8.
+          metric: "l2" (squared), "ip" (negated) or "cosine" (one minus it).
+          query_bits: B_q, 1 to 8. The default is the paper's 4 at one bit, and grows with `bits`.
+          epsilon: ε0, the interval's half-width in standard deviations.
+          rotation: "hadamard", or the paper's "haar".
+          code_length: D, at least `dim`; rounded up to a multiple of 64. Longer codes err less.
+        """
+        bits = checks.integer("bits", bits, 1, 8)
+        query_bits = min(bits + 3, 8) if query_bits is None else query_bits
+        rotation_key, dither_key = jax.random.split(keys.as_key(key))
+        drawn = Rotation.create(rotation_key, dim, kind=rotation, size=code_length)
+        return cls(
+            drawn,
+            jax.random.uniform(dither_key, (drawn.size,), jnp.float32),
+            bits,
+            checks.integer("query_bits", query_bits, 1, 8),
+            checks.real("epsilon", epsilon, 0, 1000),
+            checks.choice("metric", metric, checks.METRICS),
+        )
+
+    @property
+    def dim(self) -> int:
+        return self.rotation.dim
+
+    @property
+    def code_length(self) -> int:
+        return self.rotation.size
+
+    def encode(self, vectors: Any, centroid: Any = None) -> Codes:
+        """Algorithm 1 on (n, dim) vectors.
+
+        Errors grow with the distance from `centroid`, the origin by default, so pass the data's
+        mean where it is far from zero. Under cosine it is a centroid of the unit vectors.
+        """
+        centroid = np.zeros(self.dim, np.float32) if centroid is None else centroid
+        centroid = checks.vectors("centroid", centroid, self.dim)
+        if centroid.ndim != 1:
+            raise ValueError(f"centroid must have shape ({self.dim},), not {centroid.shape}")
+        checks.finite("centroid", centroid)
+        vectors = checks.numeric("vectors", vectors)
+        if isinstance(vectors, jax.core.Tracer):
+            if vectors.shape[1:] != (self.dim,):
+                raise ValueError(f"vectors must have shape (rows, {self.dim}), not {vectors.shape}")
+        else:
+            survey(checks.matrix("vectors", vectors, self.dim), self.metric)
+        codes = _encode(self, checks.float32(vectors), centroid.copy())
+        return checks.like(codes, vectors)
+
+    def decode(self, codes: Codes) -> Array:
+        """Vectors whose product with any query is the unbiased estimate: c + |x - c| ō / <ō,o>."""
+        self._check(codes)
+        return checks.like(_decode(self, codes), codes.planes)
+
+    def estimate(
+        self,
+        codes: Codes,
+        queries: Any,
+        *,
+        key: Any = None,
+        epsilon: float | None = None,
+        kernel: str = "fast_scan",
+    ) -> Estimate:
+        """Algorithm 2: the distances from (..., dim) queries to every code, as (..., n).
+
+        No estimate or bound leaves the metric's range: a squared distance is at least 0. That is
+        the only bias, and it touches only pairs whose interval reaches the end of the range.
+
+        Args:
+          codes: from this quantizer's `encode`.
+          queries: the query vectors.
+          key: draws the queries' rounding afresh. By default the quantizer's own draws are used,
+            so a query gets the same answer in any batch.
+          epsilon: overrides the quantizer's ε0.
+          kernel: "fast_scan" or "bitwise", which give the same integers, or "float", which leaves
+            the queries unrounded.
+        """
+        self._check(codes)
+        checks.choice("kernel", kernel, (*query.KERNELS, "float"))
+        epsilon = self.epsilon if epsilon is None else checks.real("epsilon", epsilon, 0, 1000)
+        queries = checks.vectors("queries", queries, self.dim)
+        checks.finite("queries", queries)
+        flat = queries.reshape(-1, self.dim)
+        uniform = self.dither[None]
+        if key is not None:
+            uniform = jax.random.uniform(keys.as_key(key), (len(flat), self.code_length), "float32")
+        found = _estimate(self, codes, flat, uniform, epsilon, kernel, backend())
+        shape = (*queries.shape[:-1], len(codes))
+        return Estimate(*(part.reshape(shape) for part in checks.like(found, queries)))
+
+    def _check(self, codes: Codes) -> None:
+        if not isinstance(codes, Codes):
+            raise TypeError(f"codes must come from encode, not be a {type(codes).__name__}")
+        wanted = (self.bits, self.code_length // 8), (self.dim,)
+        if (codes.planes.shape[1:], codes.centroid.shape) != wanted:
+            raise ValueError("these codes come from a quantizer with another dimension or bits")
+
+    def _split(self, vectors: Array, centroid: Array) -> tuple[Array, Array]:
+        """The length and the direction of each vector's residual."""
+        if self.metric == "cosine":
+            vectors = grid.directions(vectors, grid.norms(vectors))
+        residuals = vectors - centroid
+        lengths = grid.norms(residuals)
+        return lengths, grid.directions(residuals, lengths)
+
+
+@jax.jit
+def _encode(quantizer: RaBitQ, vectors: Array, centroid: Array) -> Codes:
+    def encode_one(vector: Array) -> tuple[Array, ...]:
+        length, unit = quantizer._split(vector, centroid)
+        rotated = quantizer.rotation.apply(unit)
+        levels = grid.quantize(rotated, quantizer.bits)
+        y = grid.points(levels, quantizer.bits)
+        grid_norm = jnp.linalg.norm(y)
+        alignment = jnp.where(length > 0, jnp.minimum((y * rotated).sum() / grid_norm, 1), 1)
+        planes = [scan.pack_bits(levels >> bit & 1) for bit in reversed(range(quantizer.bits))]
+        return jnp.stack(planes), length, alignment, grid_norm, (centroid * unit).sum()
+
+    together = checks.CHUNK_VALUES // quantizer.code_length
+    if len(vectors) <= together:
+        parts = jax.vmap(encode_one)(vectors)
+    else:
+        parts = jax.lax.map(encode_one, vectors, batch_size=together)
+    planes, lengths, alignment, grid_norms, products = parts
+    return Codes(planes, lengths, alignment, grid_norms, products, centroid)
+
+
+def _combine_planes(values: Array) -> Array:
+    """Σ 2^bit (value of that bit's plane), for planes on axis 1 with the top bit first."""
+    bits = values.shape[1]
+    return jnp.stack([values[:, i] << (bits - 1 - i) for i in range(bits)]).sum(0, values.dtype)
+
+
+def _codewords(codes: Codes) -> Array:
+    """ō in the rotated space, (n, D)."""
+    levels = _combine_planes(scan.unpack_bits(codes.planes))
+    return grid.points(levels, codes.planes.shape[1]) / codes.grid_norms[:, None]
+
+
+@jax.jit
+def _decode(quantizer: RaBitQ, codes: Codes) -> Array:
+    stretch = codes.residual_norms / codes.alignment
+    return codes.centroid[None] + stretch[:, None] * quantizer.rotation.invert(_codewords(codes))
+
+
+def _codeword_products(
+    quantizer: RaBitQ, codes: Codes, rounded: query.QuantizedQueries, kernel: str
+) -> Array:
+    """<ō,q̄> by Equation (20), with 2y = 2 * levels - top in place of 2 x_b - 1."""
+    count, bits, width = codes.planes.shape
+    top = 2**bits - 1
+    products = query.bit_products(
+        rounded.levels, quantizer.query_bits, codes.planes.reshape(count * bits, width), kernel
+    ).reshape(len(rounded.levels), count, bits)
+    # Centring each plane's product first keeps the sums exact in float32.
+    centred = 2 * products - rounded.levels.sum(1, dtype=jnp.int32)[:, None, None]
+    weights = 2 ** np.arange(bits, dtype=np.float32)[None, None, ::-1]
+    ones = jax.lax.population_count(codes.planes).sum(-1, dtype=jnp.int32)
+    code_sums = (2 * _combine_planes(ones) - top * 8 * width).astype(jnp.float32)
+    twice = rounded.step * (centred.astype(jnp.float32) * weights).sum(-1)
+    return (twice + rounded.low * code_sums[None]) / (2 * codes.grid_norms[None])
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _estimate(
+    quantizer: RaBitQ,
+    codes: Codes,
+    queries: Array,
+    uniform: Array,
+    epsilon: Array,
+    kernel: str,
+    _backend: str,  # Part of jit's cache key.
+) -> Estimate:
+    centroid = codes.centroid[None]
+    if quantizer.metric == "ip":
+        # <q,x> = <q,c> + a <c,x-c> + <q-ac,x-c> for any a. The projection leaves least to estimate,
+        # whatever the query's length.
+        axis = grid.directions(centroid, grid.norms(centroid))
+        along = (queries * axis).sum(1, keepdims=True)
+        lengths, units = quantizer._split(queries, along * axis)
+    else:
+        lengths, units = quantizer._split(queries, centroid)
+    rotated = quantizer.rotation.apply(units)
+
+    variance = (1 - codes.alignment[None] ** 2) / (quantizer.code_length - 1)
+    if kernel == "float":
+        products = matmul(rotated, _codewords(codes).T)
+    else:
+        rounded = query.quantize(rotated, quantizer.query_bits, uniform)
+        products = _codeword_products(quantizer, codes, rounded, kernel)
+        variance = variance + rounded.variance
+    cosines = products / codes.alignment[None]
+    reach = epsilon * jnp.sqrt(variance) / codes.alignment[None]
+
+    lengths, norms = lengths[:, None], codes.residual_norms[None]
+    weight, bounds = lengths * norms, (-math.inf, math.inf)
+    if quantizer.metric == "ip":
+        centroid_norm = grid.norms(centroid)[0]
+        shares = codes.centroid_products[None] / jnp.where(centroid_norm > 0, centroid_norm, 1)
+        base = -along * (centroid_norm + norms * shares)
+    elif quantizer.metric == "l2":
+        base, weight, bounds = lengths**2 + norms**2, 2 * weight, (0, math.inf)
+    else:  # Between unit vectors, 1 - cos is half the squared distance. A zero query is at 1.
+        zero = (grid.norms(queries) == 0).astype(jnp.float32)[:, None]
+        base, bounds = (lengths**2 + norms**2 + zero) / 2, (0, 2)
+    distances = base - weight * cosines
+    parts = distances, distances - weight * reach, distances + weight * reach
+    return Estimate(*(jnp.clip(part, *bounds) for part in parts))

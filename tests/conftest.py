@@ -1,0 +1,23 @@
+import jax
+import pytest
+
+from rabitq_jax.kernels import backends
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
+# The tests spend their time compiling small programs, not running them.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(params=backends.SUPPORTED)
+def backend(request):
+    """Runs a test on each instruction set of this CPU, and on the pure-JAX twins."""
+    with backends.use_backend(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=backends.SUPPORTED[:-1])
+def native_backend(request):
+    """Runs a test on each instruction set of this CPU."""
+    with backends.use_backend(request.param):
+        yield request.param
