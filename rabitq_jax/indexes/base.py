@@ -241,6 +241,13 @@ class Index(Node):
         # An id that was removed and added again must be in one row only.
         return Segment.of(structure, np.where(live, ids, -1)).with_live(live).replace(share=1.0)
 
+    def _effort(self, k: int, given: int | None) -> int:
+        if given is not None:
+            return checks.integer(self.effort_name or "effort", given, 1)
+        # Fewer results get the same effort: the nearest alone is not much easier to find.
+        growth = max(k / self.target[0], 1) ** self.main.structure.effort_exponent
+        return math.ceil(self.effort * growth)
+
     def _search(
         self,
         queries: Items,
@@ -254,13 +261,7 @@ class Index(Node):
         k = checks.integer("k", k, 1, checks.MAX_K)
         if k * len(queries) > checks.MAX_RESULTS:
             raise ValueError(f"{len(queries):,} queries at k={k:,} are too many for one call")
-        if effort is not None:
-            effort = checks.integer(self.effort_name or "effort", effort, 1)
-        elif k == self.target[0]:
-            effort = self.effort
-        else:  # Fewer results need nearly the same effort; the nearest is not much easier to find.
-            growth = max(k / self.target[0], 1) ** self.main.structure.effort_exponent
-            effort = math.ceil(self.effort * growth)
+        effort = self._effort(k, effort)
         if allow is None and radius is None and self.recent is None:
             return self.main.search(queries, k, effort, options)
 

@@ -11,9 +11,9 @@ from rabitq_jax import checks, memory, progress
 from rabitq_jax.indexes import list_writer
 from rabitq_jax.indexes.list_writer import ListWriter
 from rabitq_jax.indexes.structure import Structure
-from rabitq_jax.kernels import fine_codes, scan, search
+from rabitq_jax.kernels import fine_codes, scan
 from rabitq_jax.kernels.list_search import ListArrays, Settings, list_search
-from rabitq_jax.kernels.search import Hits
+from rabitq_jax.kernels.search import Hits, Plan
 from rabitq_jax.kernels.store import survey
 from rabitq_jax.node import Array, static
 from rabitq_jax.rabitq import grid, theory
@@ -66,19 +66,17 @@ class Lists(Structure):
     def efforts(self, k: int) -> tuple[int, int]:
         return 1, self.nlist
 
-    @cached_property
-    def _known_settings(self) -> dict[tuple, Settings]:
-        return {}
-
-    def _settings(self, k: int, nprobe: int, epsilon: float | None) -> Settings:
+    def plan(  # type: ignore[override]
+        self, k: int, effort: int, radii: Array = NO_RADIUS, epsilon: float | None = None
+    ) -> Plan:
         if epsilon is None:
-            epsilon = PAPER_EPSILON + (FULL_EPSILON - PAPER_EPSILON) * (nprobe / self.nlist) ** 2
+            epsilon = PAPER_EPSILON + (FULL_EPSILON - PAPER_EPSILON) * (effort / self.nlist) ** 2
         fine_sine, fine_spread = theory.grid_geometry(self.bits)
-        return Settings(
+        settings = Settings(
             metric=self.arrays.store.metric_number,
             dense=self.rotation.dense,
             bits=self.bits,
-            nprobe=nprobe,
+            nprobe=effort,
             epsilon=epsilon,
             fine_epsilon=1.5 * epsilon,  # Few vectors get this far, so caution is cheap.
             sign_sine=theory.grid_geometry(1)[0],
@@ -86,22 +84,7 @@ class Lists(Structure):
             fine_length=fine_spread * math.sqrt(self.rotation.size),
             k=k,
         )
-
-    def search(  # type: ignore[override]
-        self,
-        queries: Array,
-        k: int,
-        effort: int,
-        allowed: Array,
-        radii: Array = NO_RADIUS,
-        epsilon: float | None = None,
-    ) -> Hits:
-        known = self._known_settings
-        if (settings := known.get((k, effort, epsilon))) is None:
-            known.clear()
-            settings = known[k, effort, epsilon] = self._settings(k, effort, epsilon)
-        results = search.results(len(queries), k)
-        return list_search((queries, allowed, radii), self.arrays, results, settings)
+        return Plan(list_search, self.arrays, settings, k, (radii,))
 
     def scan(self, queries: Array, k: int, allowed: Array) -> Hits:
         if self.knows_truth and allowed.shape[1] and self.nlist > 1:

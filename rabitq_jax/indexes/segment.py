@@ -1,6 +1,7 @@
 """A structure with the ids of its rows, and a record of which are still live."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -73,17 +74,24 @@ class Segment(Node):
         structure, mask = self.structure, self.mask
         if allowed is not None:
             mask = masks.intersect(allowed, mask)
-        share = min(share, self.share)
         if effort is not None:
-            least, most = structure.efforts(k)
-            effort = least if effort < least else most if effort > most else effort
-            if share < 1:
-                effort = structure.filtered_effort(k, effort, share)
+            effort = self._fitted(k, effort, min(share, self.share))
         if effort is None:
             rows, distances, work = structure.scan(queries, k, mask)
         else:
             rows, distances, work = structure.search(queries, k, effort, mask, **options)
         return self.ids.at(rows), distances, work
+
+    def bind(self, k: int, effort: int) -> Callable[[Any], Hits | None] | None:
+        """`search` as one native call on NumPy queries, if the structure has such a form."""
+        fitted = self._fitted(k, effort, self.share)
+        plan = None if fitted is None or self.traced else self.structure.plan(k, fitted)
+        return plan and plan.bind(self.live, self.ids.words, self.structure.dim)
+
+    def _fitted(self, k: int, effort: int, share: float) -> int | None:
+        least, most = self.structure.efforts(k)
+        effort = min(max(effort, least), most)
+        return effort if share == 1 else self.structure.filtered_effort(k, effort, share)
 
 
 def merge(parts: list[Hits], k: int) -> Hits:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rabitq_jax.kernels import masks
-from rabitq_jax.kernels.search import Hits
+from rabitq_jax.kernels.search import Hits, Plan
 from rabitq_jax.node import Array, Node
 
 # Checked items or queries: a matrix of vectors, or anything else that has a length and that an
@@ -40,13 +40,19 @@ class Structure(Node):
         """The least and the most effort that make a difference."""
         raise NotImplementedError
 
+    def plan(self, k: int, effort: int, **options: Any) -> Plan | None:
+        """The kernel call that is the whole of `search`, where there is one."""
+        return None
+
     def search(self, queries: Items, k: int, effort: int, allowed: Array, **options: Any) -> Hits:
         """The nearest rows that the masks allow: k of them, for as long as k are allowed.
 
-        `effort` is within `efforts(k)`. A search by radius passes `radii=`, float32 (1 or queries,),
-        which a structure may use to prune, or ignore.
+        `effort` is within `efforts(k)`. A search by radius passes `radii=`, float32
+        (1 or queries,), which a structure may use to prune, or ignore.
         """
-        raise NotImplementedError
+        if (plan := self.plan(k, effort, **options)) is None:
+            raise NotImplementedError
+        return plan(queries, allowed)
 
     def scan(self, queries: Items, k: int, allowed: Array) -> Hits:
         """The best answer there is, in time that falls with the number of allowed rows."""

@@ -1,5 +1,6 @@
 """The base class of the indexes that hold one vector an item."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -12,7 +13,7 @@ from rabitq_jax.indexes.structure import Structure
 from rabitq_jax.kernels import backends
 from rabitq_jax.kernels.store import survey
 
-_FLOAT32 = np.dtype(np.float32)
+MAX_BOUND_SEARCHES = 64
 
 
 class VectorIndex(Index):
@@ -54,15 +55,14 @@ class VectorIndex(Index):
         options: dict[str, Any],
     ) -> Neighbors:
         """`search`, for (..., dim) queries in any form."""
-        if (  # Checks cost as much as a small search, so the usual case skips them.
-            type(queries) is np.ndarray
-            and queries.dtype is _FLOAT32
-            and queries.shape[1:] == (self.dim,)
-            and (flags := queries.flags).c_contiguous
-            and flags.aligned
-            and backends.current not in ("", "jax")
-        ):
-            return Neighbors(*self._search(queries, k, effort, allow, radius, options))
+        plain = allow is None and radius is None and not options and backends.current != "jax"
+        if plain and type(k) is int and (effort is None or type(effort) is int):
+            try:
+                bound = self._bound_searches[k, effort]
+            except KeyError:
+                bound = self._bind(k, effort)
+            if bound and (found := bound(queries)):
+                return Neighbors(*found)
         queries = checks.vectors("queries", queries, self.dim)
         checks.finite("queries", queries)
         flat = queries.reshape(-1, self.dim)
@@ -70,6 +70,21 @@ class VectorIndex(Index):
             flat = jax.lax.stop_gradient(flat)
         hits = self._search(flat, k, effort, allow, radius, options)
         return Neighbors(*(part.reshape(*queries.shape[:-1], part.shape[-1]) for part in hits))
+
+    @cached_property
+    def _bound_searches(self) -> dict[tuple[int, int | None], Any]:
+        """Python's checks cost as much as a small search, so repeated settings skip them."""
+        return {}
+
+    def _bind(self, k: int, effort: int | None) -> Any:
+        if backends.backend() == "jax":
+            return None
+        checked = self._effort(checks.integer("k", k, 1, checks.MAX_K), effort)
+        bound = self.main.bind(k, checked) if self.recent is None else None
+        if len(self._bound_searches) >= MAX_BOUND_SEARCHES:
+            self._bound_searches.clear()
+        self._bound_searches[k, effort] = bound
+        return bound
 
     def _recent_structure(self, items: np.ndarray, capacity: int) -> Structure:
         return list_builder.build_appendable(items, self.metric, self.seed, capacity)

@@ -1,13 +1,14 @@
 """What search kernels and their twins share. See kernels/search.h and kernels/store.h."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rabitq_jax.kernels.call import Result
+from rabitq_jax import _native, checks  # type: ignore[attr-defined]
+from rabitq_jax.kernels.call import Kernel, Operands, Result
 from rabitq_jax.node import Array
 
 # Rows int32 (queries, k), distances float32 (queries, k), and work int32 (queries, 2): how many
@@ -19,6 +20,34 @@ TWIN_VALUES = 1 << 22  # A twin's step touches about this many numbers, which bo
 def results(queries: int, k: int) -> tuple[Result, ...]:
     """The shapes of `Hits`."""
     return ((queries, k), np.int32), ((queries, k), np.float32), ((queries, 2), np.int32)
+
+
+class Plan(NamedTuple):
+    """A search kernel with all that it needs but the queries and their masks."""
+
+    kernel: Kernel
+    shared: Operands
+    settings: tuple[float, ...]
+    k: int
+    more: tuple[Array, ...] = ()  # Any inputs with a row for each query, after the masks.
+
+    def __call__(self, queries: Array, allowed: Array) -> Hits:
+        per_row = (queries, allowed, *self.more)
+        return self.kernel(per_row, self.shared, results(len(queries), self.k), self.settings)
+
+    def bind(
+        self, allowed: Array, id_words: Array, dim: int
+    ) -> Callable[[Any], Hits | None] | None:
+        """The shortest way from NumPy queries to ids: see `BoundSearch` in bindings/module.cc."""
+        if self.shared.buffers is None:
+            return None
+        leaves = jax.tree.leaves((allowed, self.more, self.shared, id_words))
+        *inputs, ids = (np.require(leaf, requirements="CA") for leaf in leaves)
+        most = checks.MAX_RESULTS // self.k
+        settings = [float(setting) for setting in self.settings]
+        return _native.BoundSearch(
+            self.kernel.name, tuple(inputs), settings, ids, dim, self.k, most
+        )
 
 
 class Nearest(NamedTuple):

@@ -6,6 +6,7 @@
 #include <nanobind/stl/vector.h>
 
 #include <algorithm>
+#include <cstring>
 #include <thread>
 
 #include "bindings/ffi.h"
@@ -58,6 +59,16 @@ class Buffers {
   std::vector<Py_buffer> buffers_;
 };
 
+// Lets Python see Ctrl-C, and tells `progress` how much is done unless it is None.
+std::function<void(int64_t)> reporter(nb::handle progress) {
+  return [progress, caller = std::this_thread::get_id()](int64_t done) {
+    if (std::this_thread::get_id() != caller) return;
+    nb::gil_scoped_acquire hold;
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+    if (!progress.is_none()) progress(done);
+  };
+}
+
 void run(std::string_view name, const nb::tuple& per_row, const Buffers& shared,
          const nb::tuple& results, const nb::tuple& settings, nb::handle progress) {
   const Buffers inputs(per_row, false), outputs(results, true);
@@ -69,16 +80,99 @@ void run(std::string_view name, const nb::tuple& per_row, const Buffers& shared,
   shared.append_to(call.inputs);
   outputs.append_to(call.outputs);
   for (const nb::handle setting : settings) call.settings.push_back(nb::cast<double>(setting));
-  call.on_progress = [progress, caller = std::this_thread::get_id()](int64_t done) {
-    if (std::this_thread::get_id() != caller) return;
-    nb::gil_scoped_acquire hold;
-    if (PyErr_CheckSignals() != 0) throw nb::python_error();
-    if (!progress.is_none()) progress(done);
-  };
+  call.on_progress = reporter(progress);
   const int kernel = find_kernel(name);
   nb::gil_scoped_release release;
   run_kernel(kernel, call);
 }
+
+// A search with everything fixed but the queries. It makes its own results and maps rows to ids,
+// because doing that in Python takes as long as a small search.
+class BoundSearch {
+ public:
+  // `inputs` follow the queries; `ids` has int32 words as in indexes/ids.py.
+  BoundSearch(std::string_view name, const nb::tuple& inputs, const std::vector<double>& settings,
+              nb::handle ids, int64_t dim, int64_t k, int64_t most_queries)
+      : kernel_(find_kernel(name)),
+        inputs_(inputs, false),
+        id_buffer_(nb::make_tuple(ids), false),
+        dim_(dim),
+        k_(k),
+        most_queries_(most_queries) {
+    call_.inputs.resize(1);
+    inputs_.append_to(call_.inputs);
+    call_.settings = settings;
+    Call reader;
+    id_buffer_.append_to(reader.inputs);
+    ids_ = reader.input<int32_t>("ids", {kAny, kAny});
+    require(ids_.stride == 1 || ids_.stride == 2, "an id must have one or two words");
+    const nb::module_ numpy = nb::module_::import_("numpy");
+    array_type_ = numpy.attr("ndarray");
+    int64_ = numpy.attr("dtype")("int64");
+    float32_ = numpy.attr("dtype")("float32");
+    int32_ = numpy.attr("dtype")("int32");
+  }
+
+  // Ids, distances and work; or None unless the queries are a contiguous float32 NumPy matrix.
+  nb::object operator()(nb::handle queries) const {
+    Exported input;
+    if (!queries.type().is(array_type_) ||
+        !input.open(queries, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) || input.ndim != 2 ||
+        input.shape[1] != dim_ || input.shape[0] > most_queries_ || type_of(input) != Type::f32 ||
+        reinterpret_cast<uintptr_t>(input.buf) % sizeof(float)) {
+      return nb::none();
+    }
+    const int64_t count = input.shape[0];
+    const nb::tuple shape = nb::make_tuple(count, k_);
+    const nb::tuple results =
+        nb::make_tuple(array_type_(shape, int64_), array_type_(shape, float32_),
+                       array_type_(nb::make_tuple(count, 2), int32_));
+    Exported ids, distances, work;
+    require(ids.open(results[0], PyBUF_WRITABLE) && distances.open(results[1], PyBUF_WRITABLE) &&
+                work.open(results[2], PyBUF_WRITABLE),
+            "NumPy gave no memory for the results");
+    Call call = call_;
+    call.inputs[0] = {input.buf, Type::f32, 2, {count, dim_}};
+    call.outputs = {{ids.buf, Type::i32, 2, {count, k_}},
+                    {distances.buf, Type::f32, 2, {count, k_}},
+                    {work.buf, Type::i32, 2, {count, 2}}};
+    if (count > 1) call.on_progress = reporter(nb::none());
+    {
+      nb::gil_scoped_release release;
+      run_kernel(kernel_, call);
+      // The rows fill the first half of the ids' memory, so widen them from the end.
+      for (int64_t i = count * k_; i-- > 0;) {
+        static_cast<int64_t*>(ids.buf)[i] = id_of(static_cast<const int32_t*>(ids.buf)[i]);
+      }
+    }
+    return results;
+  }
+
+ private:
+  struct Exported : Py_buffer {
+    Exported() : Py_buffer{} {}
+    ~Exported() { PyBuffer_Release(this); }
+    bool open(nb::handle array, int flags) {
+      if (PyObject_GetBuffer(array.ptr(), this, flags) == 0) return true;
+      PyErr_Clear();
+      return false;
+    }
+  };
+
+  int64_t id_of(int32_t row) const {
+    if (row < 0 || row >= ids_.rows()) return -1;
+    int64_t id = ids_.row(row)[0];
+    if (ids_.stride == 2) std::memcpy(&id, ids_.row(row), sizeof id);
+    return id;
+  }
+
+  int kernel_;
+  Buffers inputs_, id_buffer_;
+  int64_t dim_, k_, most_queries_;
+  Call call_;
+  View<const int32_t> ids_;
+  nb::object array_type_, int64_, float32_, int32_;
+};
 
 }  // namespace
 }  // namespace rabitq
@@ -87,6 +181,10 @@ NB_MODULE(_native, module) {
   using namespace rabitq;
   nb::set_leak_warnings(false);  // JAX's caches hold indexes until after the module is gone.
   nb::class_<Buffers>(module, "Buffers").def(nb::init<const nb::tuple&, bool>());
+  nb::class_<BoundSearch>(module, "BoundSearch")
+      .def(nb::init<std::string_view, const nb::tuple&, const std::vector<double>&, nb::handle,
+                    int64_t, int64_t, int64_t>())
+      .def("__call__", &BoundSearch::operator(), nb::arg().none());
   module.def("run", &run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none());
   module.def("ffi_handler", [] { return nb::capsule(ffi_handler()); });
   module.def("supported_backends", &supported_backends);

@@ -78,8 +78,7 @@ class Batch {
 // Calls visit(i) for i below `count`, with fetch(i) about 4 KB of rows ahead of it. Stops when
 // visit returns false.
 template <class Fetch, class Visit>
-[[gnu::always_inline, gnu::flatten]] inline void pipeline(int64_t count, int64_t row_bytes,
-                                                          Fetch fetch, Visit visit) {
+inline void pipeline(int64_t count, int64_t row_bytes, Fetch fetch, Visit visit) {
   const int64_t ahead = std::clamp<int64_t>(4096 / std::max<int64_t>(row_bytes, 1), 2, 24);
   for (int64_t i = 0; i < std::min(ahead, count); ++i) fetch(i);
   for (int64_t i = 0; i < count; ++i) {

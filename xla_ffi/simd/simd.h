@@ -80,8 +80,8 @@ inline float largest(F32 values) {
   }
 }
 
-// Forced inline, because GCC deletes a call to a function that only prefetches.
-[[gnu::always_inline]] inline void prefetch(const void* start, int64_t bytes) {
+inline void prefetch(const void* start, int64_t bytes) {
+  asm volatile("");  // Without a side effect, GCC deletes calls to a function that only prefetches.
   const auto first = reinterpret_cast<uintptr_t>(start);
   for (uintptr_t line = first & -uintptr_t{kCacheLine}; line < first + bytes; line += kCacheLine) {
     __builtin_prefetch(reinterpret_cast<const void*>(line));
