@@ -28,6 +28,10 @@ inline U8 lookup(U8 table, U8 indices) {
   return (U8)_mm256_shuffle_epi8((__m256i)table, (__m256i)indices);
 }
 
+inline I32 gather(const void* table, I32 indices) {
+  return (I32)_mm256_i32gather_epi32(static_cast<const int*>(table), (__m256i)indices, 4);
+}
+
 inline I32 dot(I32 sums, U8 a, I8 b) {
   const __m256i pairs = _mm256_maddubs_epi16((__m256i)a, (__m256i)b);
   return sums + (I32)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));

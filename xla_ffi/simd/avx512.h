@@ -31,6 +31,10 @@ inline U8 lookup(U8 table, U8 indices) {
   return (U8)_mm512_shuffle_epi8((__m512i)table, (__m512i)indices);
 }
 
+inline I32 gather(const void* table, I32 indices) {
+  return (I32)_mm512_i32gather_epi32((__m512i)indices, table, 4);
+}
+
 // GCC 12 copies the accumulator out and back around the intrinsic, which halves a loop's speed.
 inline I32 dot(I32 sums, U8 a, I8 b) {
   asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(a), "vm"(b));

@@ -29,6 +29,14 @@ inline U8 lookup(U8 table, U8 indices) {
   return (U8)vqtbl1q_u8((uint8x16_t)table, (uint8x16_t)indices);
 }
 
+inline I32 gather(const void* table, I32 indices) {
+  I32 result{};
+  for (int i = 0; i < kLanes; ++i) {
+    result[i] = load<int32_t>(static_cast<const int32_t*>(table) + indices[i]);
+  }
+  return result;
+}
+
 inline I32 dot(I32 sums, U8 a, I8 b) {
   const U16 a_pairs = (U16)a;
   const I16 b_even = (I16)((U16)b << 8) >> 8, b_odd = (I16)b >> 8;

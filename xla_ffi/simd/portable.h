@@ -35,6 +35,15 @@ inline U8 lookup(U8 table, U8 indices) {
   return load<U8>(result);
 }
 
+// Lane i is the 32-bit word number indices[i] of the table.
+inline I32 gather(const void* table, I32 indices) {
+  I32 result{};
+  for (int i = 0; i < kLanes; ++i) {
+    result[i] = load<int32_t>(static_cast<const int32_t*>(table) + indices[i]);
+  }
+  return result;
+}
+
 // Adds four adjacent products to each lane. Any two adjacent products must sum within int16.
 inline I32 dot(I32 sums, U8 a, I8 b) {
   const U16 a_pairs = (U16)a;
