@@ -1,0 +1,194 @@
+"""Data sets with their ground truth: read from files, or drawn from a seed."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+import rabitq_jax
+from rabitq_jax import keys
+
+METRICS = {"euclidean": "l2", "angular": "cosine", "dot": "ip"}
+
+
+def folder() -> Path:
+    """Where experiments.make_datasets writes its sets, and the races cache their indexes."""
+    return Path(os.environ.get("RABITQ_DATA", Path.home() / ".cache/rabitq_jax"))
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)
+
+
+def recall(found: Any, truth: np.ndarray) -> float:
+    """The share of the true ids (queries, k) that are among the found ids (queries, any)."""
+    found = np.asarray(found).astype(np.int64)
+    return float((truth[:, :, None] == found[:, None, :]).any(2).mean())
+
+
+@dataclasses.dataclass
+class Vectors:
+    """Float32 `train` (n, dim) and `test` (queries, dim) rows, of unit length under cosine."""
+
+    name: str
+    metric: str
+    train: np.ndarray
+    test: np.ndarray
+    neighbors: np.ndarray | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.train.shape[1]
+
+    def truth(self, k: int) -> np.ndarray:
+        """The ids of each query's k nearest, (queries, k)."""
+        if self.neighbors is None or self.neighbors.shape[1] < k:
+            found = rabitq_jax.exact_search(self.train, self.test, k, metric=self.metric)
+            self.neighbors = found.ids
+        return self.neighbors[:, :k]
+
+    def with_metric(self, metric: str) -> "Vectors":
+        """The same rows, ranked by another metric."""
+        if metric == self.metric:
+            return self
+        train, test = (unit(x) if metric == "cosine" else x for x in (self.train, self.test))
+        return Vectors(self.name, metric, train, test)
+
+    def sample(self, seed: int, rows: int, queries: int) -> Self:
+        """The first queries and a random sample of the rows. A limit of 0 keeps everything."""
+        first = slice(queries or None)
+        train, neighbors = self.train, None if self.neighbors is None else self.neighbors[first]
+        if 0 < rows < len(train):
+            train = train[keys.sample(np.random.default_rng(seed), len(train), rows)]
+            neighbors = None
+        return dataclasses.replace(self, train=train, test=self.test[first], neighbors=neighbors)
+
+    def describe(self) -> dict[str, Any]:
+        sizes = {"rows": len(self.train), "dim": self.dim, "queries": len(self.test)}
+        return {"name": self.name, "metric": self.metric} | sizes
+
+
+@dataclasses.dataclass
+class VectorSets:
+    """Documents and queries as flat float32 (tokens, dim) rows, with int32 lengths."""
+
+    name: str
+    tokens: np.ndarray
+    lengths: np.ndarray
+    query_tokens: np.ndarray
+    query_lengths: np.ndarray
+    neighbors: np.ndarray | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.tokens.shape[1]
+
+    def documents(self) -> list[np.ndarray]:
+        return np.split(self.tokens, np.cumsum(self.lengths)[:-1])
+
+    def queries(self) -> list[np.ndarray]:
+        return np.split(self.query_tokens, np.cumsum(self.query_lengths)[:-1])
+
+    def similarities(self) -> np.ndarray:
+        """Chamfer similarity (queries, documents) in plain NumPy, independent of the library."""
+        starts = np.cumsum(self.lengths) - self.lengths
+        products = (query @ self.tokens.T for query in self.queries())
+        return np.stack([np.maximum.reduceat(each, starts, axis=1).sum(0) for each in products])
+
+    def truth(self, k: int) -> np.ndarray:
+        """The ids of each query's k most similar documents, (queries, k)."""
+        if self.neighbors is None or self.neighbors.shape[1] < k:
+            self.neighbors = np.argsort(-self.similarities(), axis=1)[:, : max(k, 100)]
+        return self.neighbors[:, :k]
+
+    def sample(self, seed: int, documents: int, queries: int) -> "VectorSets":
+        """As `Vectors.sample`."""
+        first = slice(queries or None)
+        query_lengths = self.query_lengths[first]
+        tokens, lengths = self.tokens, self.lengths
+        neighbors = None if self.neighbors is None else self.neighbors[first]
+        if 0 < documents < len(lengths):
+            kept = np.zeros(len(lengths), bool)
+            kept[keys.sample(np.random.default_rng(seed), len(lengths), documents)] = True
+            tokens, lengths, neighbors = tokens[np.repeat(kept, lengths)], lengths[kept], None
+        query_tokens = self.query_tokens[: query_lengths.sum()]
+        return VectorSets(self.name, tokens, lengths, query_tokens, query_lengths, neighbors)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "documents": len(self.lengths),
+            "tokens": len(self.tokens),
+            "dim": self.dim,
+            "queries": len(self.query_lengths),
+        }
+
+
+def locate(source: str) -> Path:
+    """A path, or the start of the name of a set in `folder()`."""
+    path = Path(source).expanduser()
+    if path.exists():
+        return path
+    matches = [each for each in folder().glob("*.hdf5") if each.name.startswith(source)]
+    if len(matches) != 1:
+        raise ValueError(
+            f"{source!r} is no file, and names {len(matches)} sets in {folder()}; "
+            "give a path, or run python -m experiments.make_datasets"
+        )
+    return matches[0]
+
+
+def load_vectors(source: str, metric: str | None = None) -> Vectors:
+    path = locate(source)
+    with h5py.File(path) as file:
+        own = METRICS[file.attrs["distance"]]
+        train, test, neighbors = (file[name][:] for name in ("train", "test", "neighbors"))
+    metric = metric or own
+    if metric == "cosine":
+        train, test = unit(train), unit(test)
+    return Vectors(path.stem, metric, train, test, neighbors if metric == own else None)
+
+
+def load_vector_sets(source: str) -> VectorSets:
+    """HDF5 or .npz with `train`, `train_lengths`, `test`, `test_lengths` and maybe `neighbors`."""
+    path = locate(source)
+    names = ("train", "train_lengths", "test", "test_lengths")
+    with np.load(path) if path.suffix == ".npz" else h5py.File(path) as file:
+        if not all(name in file for name in names):
+            raise ValueError(f"{path.name} is not multi-vector data: it needs {', '.join(names)}")
+        train, test = (np.asarray(file[name], np.float32) for name in names[::2])
+        lengths, test_lengths = (np.asarray(file[name], np.int32) for name in names[1::2])
+        neighbors = np.asarray(file["neighbors"]) if "neighbors" in file else None
+    for rows, counts in ((train, lengths), (test, test_lengths)):
+        if counts.sum() != len(rows) or counts.min() < 1:
+            raise ValueError(f"in {path.name}, lengths must be positive and add up to the rows")
+    return VectorSets(path.stem, train, lengths, test, test_lengths, neighbors)
+
+
+def synthetic_vectors(seed: int, rows: int, queries: int, metric: str, dim: int = 64) -> Vectors:
+    """Overlapping Gaussian clusters, whose spread falls from one coordinate to the next."""
+    random = np.random.default_rng([seed, dim])
+    centers = random.normal(size=(32, dim))
+    points = centers[random.integers(32, size=rows + queries)]
+    points = (points + random.normal(size=points.shape)) / np.sqrt(1 + np.arange(dim) / 4)
+    points = (unit(points) if metric == "cosine" else points).astype(np.float32)
+    return Vectors("synthetic", metric, points[:rows], points[rows:])
+
+
+def synthetic_vector_sets(seed: int, documents: int, queries: int, dim: int = 32) -> VectorSets:
+    """Unit tokens about a vocabulary's words. A query is a noisy part of some document."""
+    random = np.random.default_rng([seed, dim])
+    words = random.normal(size=(500, dim))
+    lengths = random.integers(8, 25, documents, np.int32)
+    chosen = random.integers(len(words), size=lengths.sum())
+    starts = random.choice(np.cumsum(lengths) - lengths, queries)
+    asked = chosen[(starts[:, None] + np.arange(8)).ravel()]
+    tokens, query_tokens = (
+        unit(words[ids] + random.normal(size=(len(ids), dim)) / 2).astype(np.float32)
+        for ids in (chosen, asked)
+    )
+    return VectorSets("synthetic", tokens, lengths, query_tokens, np.full(queries, 8, np.int32))

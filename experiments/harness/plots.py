@@ -1,0 +1,60 @@
+"""One plot style, and small PNG files."""
+
+import io
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+COLORS = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#888888")
+MARKERS = "os^vDPX*"
+
+
+def style(series: int) -> dict[str, str]:
+    """The colour and marker of a series, for `axes.plot(x, y, **style(i))`."""
+    return {"color": COLORS[series % len(COLORS)], "marker": MARKERS[series % len(MARKERS)]}
+
+
+def grid(rows: int = 1, columns: int = 1) -> tuple[Figure, np.ndarray]:
+    """A figure and its (rows, columns) array of axes."""
+    matplotlib.rcParams.update(
+        {
+            "axes.grid": True,
+            "axes.prop_cycle": matplotlib.cycler(color=COLORS),
+            "axes.spines.right": False,
+            "axes.spines.top": False,
+            "axes.titlesize": 10,
+            "axes.axisbelow": True,
+            "font.size": 9,
+            "grid.color": "#E8E8E8",
+            "legend.fontsize": 8,
+            "lines.linewidth": 1.3,
+            "lines.markersize": 3.5,
+        }
+    )
+    figure = Figure(figsize=(max(3.4 * columns, 4.8), 2.7 * rows + 0.4), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def legend(figure: Figure, columns: int = 4) -> None:
+    """One legend below all panels, with each label once."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False
+    )
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Writes a PNG with a palette, a third of the usual size."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 0})
+    image = Image.open(buffer).convert("RGB")
+    image.quantize(96, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(
+        path, optimize=True
+    )

@@ -1,0 +1,182 @@
+"""One run of a study: its inputs, and the record of what it found."""
+
+import dataclasses
+import importlib.metadata
+import json
+import math
+import os
+import platform
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import rabitq_jax
+from experiments.harness import data, plots, timing
+from experiments.harness.stats import Verdict
+
+# Module to distribution. A version is recorded for each module that the run imported.
+PACKAGES = {
+    "rabitq_jax": "rabitq_jax",
+    "jax": "jax",
+    "jaxlib": "jaxlib",
+    "numpy": "numpy",
+    "scipy": "scipy",
+    "faiss": "faiss-cpu",
+    "glass": "pyglass-portable",
+    "hnswlib": "hnswlib",
+    "maxsim_cpu": "maxsim-cpu",
+    "muvfde": "muvfde",
+    "rabitqlib": "rabitqlib",
+    "scann": "scann",
+}
+
+
+@dataclasses.dataclass
+class Run:
+    """What a study is given.
+
+    Attributes:
+      wrong: the deliberately wrong variant in force, or None.
+      numbers: the study's findings, for the JSON. Arrays are fine.
+      peers: modules that ran in another process, whose versions belong in the record.
+    """
+
+    name: str
+    out: Path
+    sources: tuple[str, ...] = ()
+    metric: str | None = None
+    seed: int = 0
+    quick: bool = False
+    wrong: str | None = None
+    numbers: dict[str, Any] = dataclasses.field(default_factory=dict)
+    checks: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    datasets: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    peers: set[str] = dataclasses.field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.out.mkdir(parents=True, exist_ok=True)
+
+    def key(self, stream: int = 0) -> jax.Array:
+        return jax.random.fold_in(jax.random.key(self.seed), stream)
+
+    def random(self, stream: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream])
+
+    def vectors(self, rows: int = 0, queries: int = 0) -> list[data.Vectors]:
+        """Each --data set, or one synthetic set, cut to a seeded sample where it is larger.
+
+        A limit of 0 keeps everything.
+        """
+        found = [data.load_vectors(source, self.metric) for source in self.sources] or [
+            data.synthetic_vectors(self.seed, rows or 20_000, queries or 200, self.metric or "l2")
+        ]
+        found = [each.sample(self.seed, rows, queries) for each in found]
+        self.datasets += [each.describe() for each in found]
+        return found
+
+    def vector_sets(self, documents: int = 0, queries: int = 0) -> list[data.VectorSets]:
+        """As `vectors`, for multi-vector data."""
+        found = [data.load_vector_sets(source) for source in self.sources] or [
+            data.synthetic_vector_sets(self.seed, documents or 2000, queries or 100)
+        ]
+        found = [each.sample(self.seed, documents, queries) for each in found]
+        self.datasets += [each.describe() for each in found]
+        return found
+
+    def check(self, claim: str, verdict: Verdict, case: str = "") -> None:
+        """Records a test from `stats`. One `claim` can be tested in many cases."""
+        self.checks.append({"claim": claim, "case": case} | verdict._asdict())
+        outcome = "pass" if verdict.passed else "FAIL"
+        print(f"{outcome}  {claim}{f' [{case}]' if case else ''}: {verdict.test}")
+
+    @property
+    def failed(self) -> set[str]:
+        return {check["claim"] for check in self.checks if not check["passed"]}
+
+    def table(self, title: str, rows: Sequence[Mapping[str, Any]]) -> str:
+        """Records rows under `numbers[title]`, and prints and returns them as Markdown."""
+        self.numbers[title] = list(rows)
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        lines = [columns, ["---"] * len(columns)]
+        lines += [[_cell(row.get(column)) for column in columns] for row in rows]
+        text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        print(f"\n{title}\n{text}")
+        return text
+
+    def path(self, suffix: str, part: str = "") -> Path:
+        wrong = f"wrong-{self.wrong}" if self.wrong else ""
+        return self.out / ("-".join(filter(None, (self.name, part, wrong))) + suffix)
+
+    def save(self, figure: Figure, part: str = "") -> None:
+        """Writes a figure from `plots.grid` as NAME.png, or NAME-part.png."""
+        plots.save(figure, self.path(".png", part))
+
+    def write(self, options: Mapping[str, Any]) -> None:
+        shared = {"data": self.sources, "metric": self.metric, "seed": self.seed}
+        given = shared | {"quick": self.quick, "wrong": self.wrong} | dict(options)
+        record = {
+            "study": self.name,
+            "flags": jax.tree.map(_without_folders, given),
+            "data": self.datasets,
+            "passed": not self.failed,
+            "checks": self.checks,
+            "numbers": self.numbers,
+            "versions": _versions(self.peers),
+            "hardware": hardware(),
+        }
+        self.path(".json").write_text(json.dumps(_plain(record), indent=1) + "\n")
+        print(f"{self.name}: {len(self.failed)} claims failed; wrote {self.path('.json')}")
+
+
+def _cell(value: Any) -> str:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "-" if value is None else str(value)
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1000 else f"{value:.4g}"
+
+
+def _without_folders(value: Any) -> Any:
+    is_path = isinstance(value, Path) or (isinstance(value, str) and os.sep in value)
+    return Path(value).name if is_path else value
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold. NaN and infinity become null."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return float(f"{value:.6g}") if math.isfinite(value) else None
+    return value
+
+
+def _versions(peers: set[str]) -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for module, package in PACKAGES.items():
+        if module in sys.modules or module in peers:
+            try:
+                versions[package] = importlib.metadata.version(package)
+            except importlib.metadata.PackageNotFoundError:
+                versions[package] = "source tree"
+    return versions
+
+
+def hardware() -> dict[str, Any]:
+    listing = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    return {
+        "cpu": model[1] if model else platform.processor(),
+        "cores": timing.cores(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "kernels": rabitq_jax.backend(),
+        "jax_platform": jax.default_backend(),
+    }
