@@ -1,7 +1,8 @@
 """Host arrays that JAX can adopt without a copy."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +10,6 @@ import numpy as np
 
 ALIGNMENT = 64  # XLA copies an array that starts anywhere else.
 T = TypeVar("T")
-Allocate = Callable[[tuple[int, ...], Any], np.ndarray]
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -18,6 +18,22 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     raw = np.zeros(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Workspace:
+    """Where a build keeps the arrays that only reranking reads. This one keeps them in memory."""
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        return zeros(shape, dtype)
+
+    def grouped(
+        self, rows: np.ndarray, vectors: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Vectors and the rows that they go to, in groups that are cheap to write."""
+        yield rows, vectors
+
+
+workspace = ContextVar("workspace", default=Workspace())  # noqa: B039 (it has no state)
 
 
 def on_device(tree: T) -> T:

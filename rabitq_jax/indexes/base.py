@@ -280,41 +280,20 @@ class Index(Node):
         where: Any = jnp.where if isinstance(near, jax.Array) else np.where
         return where(near, hits[0], -1), where(near, hits[1], np.float32(np.inf)), hits[2]
 
+    def _scan(self, queries: Items, k: int) -> Hits:
+        return merge([segment.search(queries, k, None, {}) for segment in self.segments], k)
+
     def _tune(self, queries: Items, k: int, recall: float, neighbors: Any) -> Self:
-        k = checks.integer("k", k, 1, checks.MAX_K)
-        recall = checks.real("recall", recall, 0, 1)
-        if not len(queries):
-            raise ValueError("tune needs sample queries, ideally some hundreds")
-        if neighbors is not None:
-            neighbors = as_ids("neighbors", neighbors)
-            if neighbors.ndim != 2 or len(neighbors) != len(queries) or neighbors.shape[1] < k:
-                raise ValueError(f"neighbors must hold at least {k} true ids for each query")
-        elif self.main.structure.knows_truth:
-            truth = merge([segment.search(queries, k, None, {}) for segment in self.segments], k)
-        else:
-            raise ValueError(
-                "this index keeps only codes, so it cannot measure its own recall; "
-                "pass the true ids as neighbors=, from exact_search"
-            )
-
-        def measure(effort: int) -> np.ndarray:
-            found = self._search(queries, k, effort, None, None, {})
-            if neighbors is not None:
-                return tuning.recalls_by_id(found[0], neighbors[:, :k])
-            return tuning.recalls_by_distance(found, truth)
-
-        least, most = self.main.structure.efforts(k)
-        effort = tuning.least_effort(
-            lambda effort: tuning.assured(measure(effort), k, recall) >= recall, least, most
+        structure = self.main.structure
+        effort, target = tuning.tune(
+            lambda k, effort: self._search(queries, k, effort, None, None, {}),
+            (lambda k: self._scan(queries, k)) if structure.knows_truth else None,
+            structure.efforts,
+            len(queries),
+            (k, recall),
+            neighbors,
         )
-        if effort is None:
-            best = measure(most).mean()
-            remedy = "give more queries" if best >= recall else "ask for less, or keep more bits"
-            raise ValueError(
-                f"this index cannot assure recall {recall:g} at k={k}: its most effort gives "
-                f"{best:.3f} on these {len(queries)} queries; {remedy}"
-            )
-        return self.replace(effort=effort, target=(k, recall))
+        return self.replace(effort=effort, target=target)
 
 
 def _words(value: int) -> np.ndarray:

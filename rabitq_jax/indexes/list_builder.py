@@ -71,7 +71,6 @@ def build(
     rerank: str,
     rotation: str,
     code_length: int | None,
-    allocate: memory.Allocate = memory.zeros,
 ) -> tuple[Lists, np.ndarray]:
     """Lists over a matrix, which is read in chunks, and the vector in each row."""
     checks.choice("metric", metric, checks.METRICS)
@@ -92,7 +91,7 @@ def build(
         spreads = np.bincount(labels, distances, nlist) / np.maximum(np.diff(starts[:, 0]), 1)
         reach = REACH * np.sqrt(spreads / vectors.shape[1])
         lists = _with_centroids(lists, Centroids.pack(lists.arrays.centroids.exact, reach))
-    writer = ListWriter(lists.arrays, starts, lists.bits, rerank != "codes", allocate=allocate)
+    writer = ListWriter(lists.arrays, starts, lists.bits, rerank != "codes")
     lists.write(writer, places, vectors)
     return lists.replace(arrays=writer.arrays), order
 

@@ -67,12 +67,9 @@ class ListWriter:
         bits: int,
         keep_rows: bool,
         capacity: int = 0,
-        allocate: memory.Allocate = memory.zeros,
     ):
-        """Makes arrays for the lists in `starts`, with the template's space and centroids.
-
-        `allocate` makes the arrays that are read only for reranking.
-        """
+        """Makes arrays for the lists in `starts`, with the template's space and centroids."""
+        allocate = memory.workspace.get().zeros
         template = memory.on_host(template)
         store, size = template.store, template.centroids.exact.shape[1]
         rows, blocks = max(int(starts[-1, 0]), capacity), max(int(starts[-1, 1]), capacity // BLOCK)

@@ -162,10 +162,12 @@ class Lists(Structure):
 
     def write(self, writer: ListWriter, rows: np.ndarray, vectors: np.ndarray) -> None:
         """Encodes each vector into its row."""
+        step = list_writer.chunk_rows(self.rotation.size)
         with progress.bar("Encoding", len(vectors)) as bar:
-            for place, chunk in checks.chunks(vectors, list_writer.chunk_rows(self.rotation.size)):
-                writer.write(rows[place], *self.rotate(chunk))
-                bar.update(len(chunk))
+            for group_rows, group in memory.workspace.get().grouped(rows, vectors):
+                for place, chunk in checks.chunks(group, step):
+                    writer.write(group_rows[place], *self.rotate(chunk))
+                    bar.update(len(chunk))
 
 
 _invert = jax.jit(Rotation.invert)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from rabitq_jax import keys
+from rabitq_jax import checks, keys
+from rabitq_jax.indexes.ids import as_ids
 from rabitq_jax.indexes.structure import Structure
 from rabitq_jax.kernels import masks
 from rabitq_jax.kernels.search import Hits
@@ -55,6 +57,58 @@ def assured(recalls: np.ndarray, k: int, target: float) -> float:
     """The sample's recall, less any part of 2.5 standard errors that TOLERANCE does not cover."""
     variance = max(float(recalls.var()), target * (1 - target) / k)
     return float(recalls.mean()) - max(0.0, 2.5 * math.sqrt(variance / len(recalls)) - TOLERANCE)
+
+
+def tune(
+    search: Callable[[int, int], Hits],
+    scan: Callable[[int], Hits] | None,
+    efforts: Callable[[int], tuple[int, int]],
+    queries: int,
+    target: tuple[int, float],
+    neighbors: Any,
+) -> tuple[int, tuple[int, float]]:
+    """The effort for a k and a recall on a user's sample queries, and that target once checked.
+
+    Args:
+      search: the sample's results for a k and an effort.
+      scan: its true results for a k. None where only codes are kept.
+      efforts: the least and the most effort for a k.
+      queries: the size of the sample.
+      target: k and recall.
+      neighbors: the true ids, or None.
+    """
+    k = checks.integer("k", target[0], 1, checks.MAX_K)
+    recall = checks.real("recall", target[1], 0, 1)
+    if not queries:
+        raise ValueError("tune needs sample queries, ideally some hundreds")
+    if neighbors is not None:
+        neighbors = as_ids("neighbors", neighbors)
+        if neighbors.ndim != 2 or len(neighbors) != queries or neighbors.shape[1] < k:
+            raise ValueError(f"neighbors must hold at least {k} true ids for each query")
+    elif scan is not None:
+        truth = scan(k)
+    else:
+        raise ValueError(
+            "this index keeps only codes, so it cannot measure its own recall; "
+            "pass the true ids as neighbors=, from exact_search"
+        )
+
+    def measure(effort: int) -> np.ndarray:
+        found = search(k, effort)
+        if neighbors is not None:
+            return recalls_by_id(found[0], neighbors[:, :k])
+        return recalls_by_distance(found, truth)
+
+    least, most = efforts(k)
+    effort = least_effort(lambda effort: assured(measure(effort), k, recall) >= recall, least, most)
+    if effort is None:
+        best = measure(most).mean()
+        remedy = "give more queries" if best >= recall else "ask for less, or keep more bits"
+        raise ValueError(
+            f"this index cannot assure recall {recall:g} at k={k}: its most effort gives "
+            f"{best:.3f} on these {queries} queries; {remedy}"
+        )
+    return effort, (k, recall)
 
 
 def calibrate(

@@ -56,16 +56,10 @@ class Store(Operands):
         return store.replace(rows=np.zeros((0, dim), np.float32))
 
     @classmethod
-    def build(
-        cls,
-        vectors: np.ndarray,
-        metric: str,
-        precision: str = "float32",
-        allocate: memory.Allocate = memory.zeros,
-    ) -> "Store":
+    def build(cls, vectors: np.ndarray, metric: str, precision: str = "float32") -> "Store":
         """A store with its own copy of a matrix, on the host."""
         store = cls.plan(vectors, metric, precision)
-        rows = allocate(vectors.shape, store.rows.dtype)
+        rows = memory.workspace.get().zeros(vectors.shape, store.rows.dtype)
         for place, chunk in checks.chunks(vectors):
             rows[place] = store.to_working(chunk) - store.shift
         return store.replace(rows=rows)
