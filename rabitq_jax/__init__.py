@@ -4,13 +4,17 @@ from rabitq_jax.indexes.exact import exact_search
 from rabitq_jax.indexes.ivf import FlatIndex, IVFIndex
 from rabitq_jax.io.index_file import load
 from rabitq_jax.kernels.backends import backend
+from rabitq_jax.muvera.fde import FDE
+from rabitq_jax.muvera.similarity import chamfer
 from rabitq_jax.rabitq.quantizer import RaBitQ
 
 __all__ = [
+    "FDE",
     "FlatIndex",
     "IVFIndex",
     "RaBitQ",
     "backend",
+    "chamfer",
     "exact_search",
     "load",
 ]
