@@ -46,21 +46,36 @@ class Centroids {
   const std::vector<Ranked>& rank(const ByteQuery& query, const float* bounds, int64_t count,
                                   Sieve& sieve, TopK& nearest) const {
     nearest.reset(count);
-    sieve.run(bounds, padded(), count, nearest, [&](const int32_t* chosen, int64_t n) {
-      pipeline(
-          n, 4 * dim_, [&](int64_t i) { prefetch(row(chosen[i]), 4 * dim_); },
-          [&](int64_t i) {
-            const int32_t c = chosen[i];
-            nearest.push(ip_ ? -inner_product(query.exact, row(c), dim_) - reach(c)
-                             : squared_distance(query.exact, row(c), dim_),
-                         c);
-            return true;
-          });
-    });
+    sieve.run(bounds, padded(), count, nearest,
+              [&](const int32_t* chosen, int64_t n) { offer(query, chosen, n, nearest); });
     return nearest.sorted();
   }
 
+  // The same centroids in any order, which is faster for many.
+  void select(const ByteQuery& query, const float* bounds, int64_t count, Sieve& sieve,
+              Selection& nearest) const {
+    nearest.reset(count, padded());
+    sieve.run(bounds, padded(), count, nearest, [&](const int32_t* chosen, int64_t n) {
+      offer(query, chosen, n, nearest);
+      nearest.trim();
+    });
+  }
+
  private:
+  template <class Nearest>
+  void offer(const ByteQuery& query, const int32_t* chosen, int64_t count, Nearest& nearest) const {
+    pipeline(
+        count, 4 * dim_,
+        [&](int64_t i) { prefetch(row(chosen[i]), std::min<int64_t>(4 * dim_, 512)); },
+        [&](int64_t i) {
+          const int32_t c = chosen[i];
+          nearest.push(ip_ ? -inner_product(query.exact, row(c), dim_) - reach(c)
+                           : squared_distance(query.exact, row(c), dim_),
+                       c);
+          return true;
+        });
+  }
+
   template <int kQueries>
   void bound_tile(const ByteQuery* const* queries, float* bounds) const {
     constexpr int kWidth = kRegisters >= 32 || kQueries == 1 ? 4 : 2;

@@ -102,7 +102,7 @@ class Searcher {
 
  private:
   static constexpr int kTile = Centroids::kTile;
-  static constexpr size_t kRoundBlocks = 1024;  // Blocks scanned before their bounds are sifted.
+  static constexpr int64_t kRoundBlocks = 2048;  // Blocks scanned before their bounds are sifted.
 
   void search(int64_t number, float* centroid_bounds) {
     const Lists& lists = *lists_;
@@ -115,7 +115,7 @@ class Searcher {
     // Past nprobe lists the search goes on only for want of k results.
     const Mask mask = lists.batch.mask(number);
     for (int64_t count = lists.nprobe;; count = static_cast<int64_t>(probes_.size())) {
-      const auto& ranked = lists.centroids.rank(*bytes_, centroid_bounds, count, sieve_, ranking_);
+      const auto& ranked = next_lists(centroid_bounds, count);
       for (const Ranked entry : ranked) {
         centroid_bounds[entry.row()] = kInfinity;
         add_list(entry.row(), entry.distance(), mask);
@@ -124,6 +124,17 @@ class Searcher {
       if (nearest_.full() || radius < kInfinity || ranked.empty()) break;
     }
     lists.batch.write(number, *query_, nearest_.sorted(), scanned_, reranked_);
+  }
+
+  const std::vector<Ranked>& next_lists(const float* centroid_bounds, int64_t count) {
+    const Lists& lists = *lists_;
+    lists.centroids.select(*bytes_, centroid_bounds, count, sieve_, ranking_);
+    ranked_.resize(ranking_.size());
+    for (int64_t i = 0; i < ranking_.size(); ++i) ranked_[i] = ranking_[i];
+    // Within one round the order makes no difference.
+    const bool one_round = 2 * count * lists.blocks.rows() <= kRoundBlocks * lists.centroids.size();
+    if (!one_round) std::sort(ranked_.begin(), ranked_.end());
+    return ranked_;
   }
 
   float weight() const { return lists_->ip ? 1 : 2; }
@@ -167,7 +178,7 @@ class Searcher {
       const auto allowed = static_cast<uint32_t>(mask.window(row) & present);
       if (!allowed) continue;
       blocks_.push_back({static_cast<int32_t>(block), static_cast<int32_t>(row), probe, allowed});
-      if (blocks_.size() == kRoundBlocks) finish_round();
+      if (static_cast<int64_t>(blocks_.size()) == kRoundBlocks) finish_round();
     }
   }
 
@@ -304,7 +315,9 @@ class Searcher {
   const ByteQuery* bytes_ = nullptr;
   SignTables tables_;
   Sieve sieve_;
-  TopK ranking_, nearest_;
+  Selection ranking_;
+  std::vector<Ranked> ranked_;
+  TopK nearest_;
   std::vector<Probe> probes_;
   std::vector<Block> blocks_;
   std::vector<Ranked> pending_;

@@ -1,7 +1,7 @@
 // Spends exact work only where a lower bound cannot decide.
 #pragma once
 
-#include "kernels/top_k.h"
+#include "kernels/selection.h"
 
 namespace rabitq::RABITQ_ISA {
 
@@ -11,8 +11,8 @@ class Sieve {
   // visit(positions, count) on every position whose bound is within nearest.threshold(), which the
   // visits lower. While `nearest` has room, about `seeds` of the smallest bounds go first, so that
   // the rest meet a threshold close to the final one.
-  template <class Visit>
-  void run(const float* bounds, int64_t size, int64_t seeds, const TopK& nearest, Visit visit) {
+  template <class Nearest, class Visit>
+  void run(const float* bounds, int64_t size, int64_t seeds, const Nearest& nearest, Visit visit) {
     float done = -kInfinity;
     if (!nearest.full()) {
       done = std::min(cut(bounds, size, seeds), nearest.threshold());
@@ -32,7 +32,6 @@ class Sieve {
     if (count >= size) return kInfinity;
     const int64_t groups = std::min(round_up(2 * count, 32), size);
     float* minima = minima_.reserve(groups);
-    F32 low = splat(kInfinity), high = splat(-kInfinity);
     for (int64_t group = 0; group < groups; group += 2 * kLanes) {
       F32 a = splat(kInfinity), b = a;
       for (int64_t i = group; i < size; i += groups) {
@@ -41,26 +40,8 @@ class Sieve {
       }
       store(minima + group, a);
       store(minima + group + kLanes, b);
-      low = min(low, min(a, b));
-      high = max(high, max(a, b));
     }
-    // Bisection on the ordered bits of a float has no branch to mispredict, unlike nth_element.
-    uint64_t below = Ranked(-largest(-low), 0).key, above = Ranked(largest(high), 0).key;
-    Ranked middle;
-    if (count == 1) above = below;
-    for (int step = 0; step < 32 && below < above; ++step) {
-      middle.key = below + (above - below) / 2;
-      const F32 value = splat(middle.distance());
-      int64_t reached = 0;
-      for (int64_t i = 0; i < groups; i += kLanes) {
-        reached += __builtin_popcount(at_most(load<F32>(minima + i), value));
-      }
-      above = reached >= count ? middle.key : above;
-      below = reached >= count ? below : middle.key;
-      if (static_cast<uint64_t>(reached - count) <= static_cast<uint64_t>(count / 8)) break;
-    }
-    middle.key = above;
-    return middle.distance();
+    return order_statistic(minima, groups, count, count / 8);
   }
 
   // Visits the bounds above `floor` and at most ceiling(), in runs of about `run`.
