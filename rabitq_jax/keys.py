@@ -11,7 +11,7 @@ from rabitq_jax.node import Array
 
 
 def as_key(key: Any) -> Array:
-    """A key that `jax.random` takes, from a typed key, a raw key, an integer seed or None (seed 0)."""
+    """A raw key, from a typed key, a raw key, an integer seed or None (seed 0)."""
     if key is None or isinstance(key, int | np.integer):
         seed = checks.integer("key", key or 0, 0, 2**64 - 1)
         return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Aligned zeros. Large ones take memory only where written, in huge pages where Linux has them."""
+    """Aligned zeros. Large ones take memory only where written, in huge pages on Linux."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT

@@ -11,7 +11,7 @@ Array = Any  # A NumPy array, a JAX array or a tracer.
 
 
 def static(**options: Any) -> Any:
-    """A field that `jit` compiles in. It holds None, a bool, number or string, or tuples of them."""
+    """A field that `jit` compiles in. It holds None, bools, numbers, strings, or their tuples."""
     return struct.field(pytree_node=False, **options)
 
 

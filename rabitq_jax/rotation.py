@@ -28,7 +28,7 @@ def _signs(key: Array, size: int) -> Array:
 
 
 class Rotation(Node):
-    """An isometry from `dim` dimensions into `size`, a multiple of 64: P⁻¹ after padding with zeros.
+    """An isometry from `dim` dimensions into `size`, a multiple of 64: P⁻¹ after zero padding.
 
     "haar" is the papers' uniformly random rotation, at dim x size operations a vector. "hadamard"
     is four rounds of random signs and Hadamard transforms, at O(size log size). It is not uniform,

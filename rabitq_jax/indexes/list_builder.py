@@ -19,12 +19,12 @@ RERANK = (*PRECISIONS, "codes")
 MAX_LISTS = 1 << 20
 TRAINING_POINTS = 64  # For each list,
 TRAINING_BYTES = 1 << 28  # within this much memory.
-REACH = 2.0
+REACH = 1.5  # Under "ip", how many standard deviations beyond its centroid a list is ranked.
 
 
 def default_nlist(count: int) -> int:
-    """About 3√n lists, but of two blocks or more each."""
-    return max(1, min(round(3 * math.sqrt(count)), count // 64))
+    """About 2√n lists, but of two blocks or more each."""
+    return max(1, min(round(2 * math.sqrt(count)), count // 64))
 
 
 def default_bits(store: Store, rerank: str) -> int:

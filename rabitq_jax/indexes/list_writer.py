@@ -99,7 +99,7 @@ class ListWriter:
             arrays.fine_codes[rows], arrays.fine_factors[rows] = encoded[1]
 
     def copy(self, rows: np.ndarray, source: ListArrays, source_rows: np.ndarray) -> None:
-        """Takes over the codes of rows that keep their centroid, from host arrays without vectors."""
+        """Takes over the codes of rows that keep their centroid, from arrays on the host."""
         block, lane = places_of(source.starts, source_rows)
         codes = source.blocks[block, :, scan.COLUMNS[lane]]
         self._write_signs(rows, codes, source.block_factors[block, :, lane])

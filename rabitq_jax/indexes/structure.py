@@ -67,6 +67,10 @@ class Structure(Node):
         """The items in some rows, as well as they are known."""
         raise NotImplementedError
 
+    def sample_queries(self, rows: np.ndarray) -> Items:
+        """A stand-in for a user's query, made from each of some rows."""
+        return self.take(rows)
+
     def rehearse(self, rows: np.ndarray, items: Items, k: int, effort: int) -> Hits:
         """Searches for stored items as if they were new. Each may come back among its own k."""
         return self.search(items, k, effort, masks.ALL)

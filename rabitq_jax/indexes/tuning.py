@@ -120,7 +120,7 @@ def calibrate(
     if least == most or size <= k + 1:
         return most
     rows = keys.sample(random, size, DEFAULT_QUERIES)
-    items = structure.take(rows)
+    items = structure.sample_queries(rows)
 
     def without_self(hits: Hits) -> Hits:
         found, distances = np.asarray(hits[0]), np.asarray(hits[1])

@@ -53,7 +53,8 @@ class RaBitQ(Node):
     """Codes of 1 to 8 bits a dimension, from which distances are estimated without bias.
 
     The estimate of <o,q> is <ō,q> / <ō,o> (Theorem 3.2). Its interval reaches
-    ε0 √(1 - <ō,o>²) / (<ō,o> √(D - 1)) to each side (Equation 16), widened for the query's rounding.
+    ε0 √(1 - <ō,o>²) / (<ō,o> √(D - 1)) to each side (Equation 16), and further for the query's
+    rounding.
     """
 
     rotation: Rotation
