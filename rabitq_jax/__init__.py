@@ -1,6 +1,7 @@
 """Vector search and quantization for JAX, with known error bounds."""
 
 from rabitq_jax.indexes.exact import exact_search
+from rabitq_jax.indexes.graph import GraphIndex
 from rabitq_jax.indexes.ivf import FlatIndex, IVFIndex
 from rabitq_jax.io.index_file import load
 from rabitq_jax.kernels.backends import backend
@@ -11,6 +12,7 @@ from rabitq_jax.rabitq.quantizer import RaBitQ
 __all__ = [
     "FDE",
     "FlatIndex",
+    "GraphIndex",
     "IVFIndex",
     "RaBitQ",
     "backend",

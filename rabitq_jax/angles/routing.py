@@ -1,0 +1,61 @@
+"""Routing tests (Section 6.2): which of a node's neighbours deserve an exact distance.
+
+This module draws a test's projection vectors and sets its width. `kernels.graph_edges` states the
+tests and evaluates them.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from rabitq_jax import checks
+from rabitq_jax.angles import theory
+from rabitq_jax.angles.configurations import Configuration
+from rabitq_jax.kernels.graph_edges import PAIRS, ROUTINGS
+
+LEVEL_DIM = 16  # The d' that the paper finds best.
+PEOS_MISS = 0.2
+MIN_MISS = 1e-6
+
+
+def code_length(routing: str, dim: int, levels: int | None) -> int:
+    """Checks the settings, and returns the dimension to rotate into.
+
+    A level of "ks2-4bit" is the 16 corners of a cube in four dimensions, so more levels need padding.
+    """
+    checks.choice("routing", routing, ROUTINGS)
+    size = dim + -dim % 64
+    if levels is None:
+        return size
+    if routing == "none":
+        raise ValueError("levels has no meaning with routing='none'; leave it out")
+    if routing != "ks2-4bit":
+        checks.integer("levels", levels, 1, size)
+        return size
+    size = 4 * checks.integer("levels", levels, -(-dim // 4), checks.MAX_DIM // 4)
+    return size + -size % 64
+
+
+def projections(key: Any, routing: str, size: int, levels: int | None) -> np.ndarray:
+    """float32 (levels, sub_dim, PAIRS): half of S_sym(256, L) for KS2, or of PEOs' Gaussian set."""
+    if routing not in ("ks2", "peos"):
+        return np.zeros((0, 0, PAIRS), np.float32)
+    kind = "sym" if routing == "ks2" else "gaussian"
+    levels = size // LEVEL_DIM if levels is None else levels
+    configuration = Configuration.create(key, size, kind=kind, m=2 * PAIRS, levels=levels)
+    return np.ascontiguousarray(np.asarray(configuration.directions).swapaxes(1, 2))
+
+
+def margin(routing: str, size: int, miss: float | None) -> float:
+    """The width at which a neighbour that lies just at the threshold fails with chance `miss`.
+
+    For KS2 it is Lemma 4.3's quantile w: the bound on K2 falls by w tan ψ, with sin θ taken as 1.
+    The default of 1/2 gives w = 0, which is Inequality (9). For PEOs it is -Φ⁻¹(ε).
+    """
+    if miss is None:
+        miss = PEOS_MISS if routing == "peos" else 0.5
+    miss = checks.real("miss", miss, MIN_MISS, 0.5)
+    if routing == "none" or miss == 0.5:
+        return 0.0
+    return -float(special.ndtri(miss)) if routing == "peos" else theory.miss_quantile(miss, size)
