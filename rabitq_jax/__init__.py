@@ -3,6 +3,7 @@
 from rabitq_jax.indexes.exact import exact_search
 from rabitq_jax.indexes.graph import GraphIndex
 from rabitq_jax.indexes.ivf import FlatIndex, IVFIndex
+from rabitq_jax.indexes.projection import ProjectionIndex
 from rabitq_jax.io.index_file import load
 from rabitq_jax.kernels.backends import backend
 from rabitq_jax.muvera.fde import FDE
@@ -14,6 +15,7 @@ __all__ = [
     "FlatIndex",
     "GraphIndex",
     "IVFIndex",
+    "ProjectionIndex",
     "RaBitQ",
     "backend",
     "chamfer",

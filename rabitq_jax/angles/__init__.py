@@ -1,5 +1,6 @@
 """Angle testing: kernels that compare angles through the nearest of a set of projection vectors."""
 
-from rabitq_jax.angles.configurations import Configuration
+from rabitq_jax.angles.configurations import Configuration, Reference
+from rabitq_jax.angles.kernel import AngleKernel
 
-__all__ = ["Configuration"]
+__all__ = ["AngleKernel", "Configuration", "Reference"]

@@ -72,7 +72,7 @@ class Configuration(Node):
           levels: the number L of subspaces.
           trials: for "pol", the number R of draws, of which the one with the largest J is kept.
         """
-        dim = checks.integer("dim", dim, 1, checks.MAX_DIM)
+        dim = checks.integer("dim", dim, 1, MAX_VALUES)
         kind = checks.choice("the configuration", kind, KINDS)
         m = checks.integer("m", m, 1)
         levels = checks.integer("levels", levels, 1, dim)
