@@ -4,7 +4,8 @@ from rabitq_jax.indexes.exact import exact_search
 from rabitq_jax.indexes.graph import GraphIndex
 from rabitq_jax.indexes.ivf import FlatIndex, IVFIndex
 from rabitq_jax.indexes.projection import ProjectionIndex
-from rabitq_jax.io.index_file import load
+from rabitq_jax.indexes.sharded import ShardedIndex, load
+from rabitq_jax.indexes.stream import build_on_disk
 from rabitq_jax.kernels.backends import backend
 from rabitq_jax.muvera.fde import FDE
 from rabitq_jax.muvera.similarity import chamfer
@@ -17,7 +18,9 @@ __all__ = [
     "IVFIndex",
     "ProjectionIndex",
     "RaBitQ",
+    "ShardedIndex",
     "backend",
+    "build_on_disk",
     "chamfer",
     "exact_search",
     "load",
