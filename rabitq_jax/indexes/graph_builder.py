@@ -36,7 +36,6 @@ def build(
     routing: str,
     levels: int | None,
     rerank: str,
-    allocate: memory.Allocate = memory.zeros,
 ) -> Graph:
     """A graph whose nodes are the rows of a matrix."""
     checks.choice("metric", metric, checks.METRICS)
@@ -45,7 +44,7 @@ def build(
     degree = checks.integer("degree", degree, 2, MAX_DEGREE)
     width = checks.integer("ef_construction", ef_construction, 1, MAX_EF_CONSTRUCTION)
     routing_tests.code_length(routing, vectors.shape[1], levels)
-    store = Store.build(vectors, metric, rerank, allocate)
+    store = Store.build(vectors, metric, rerank)
     center = np.zeros(store.dim, np.float32) if metric == "ip" else store.center(vectors)
     random = keys.generator(key)
     neighbors = _link(store, random, builder, degree, width)
