@@ -12,7 +12,7 @@ def kmeans(
 ) -> np.ndarray:
     """Centroids (count, dim) of at least `count` float32 points.
 
-    The dimension must be a multiple of 64. The assignment is fastest on centred, rotated points.
+    The dimension must be a multiple of 64. The points should be centred and rotated.
     """
     centroids = points[keys.sample(random, len(points), count)]
     with progress.bar("Clustering", iterations, "rounds") as bar:

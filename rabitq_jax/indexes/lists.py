@@ -70,7 +70,8 @@ class Lists(Structure):
         self, k: int, effort: int, radii: Array = NO_RADIUS, epsilon: float | None = None
     ) -> Plan:
         if epsilon is None:
-            epsilon = PAPER_EPSILON + (FULL_EPSILON - PAPER_EPSILON) * (effort / self.nlist) ** 2
+            probed = effort / max(self.nlist, 1)
+            epsilon = PAPER_EPSILON + (FULL_EPSILON - PAPER_EPSILON) * probed**2
         fine_sine, fine_spread = theory.grid_geometry(self.bits)
         settings = Settings(
             metric=self.arrays.store.metric_number,

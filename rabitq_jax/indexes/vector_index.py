@@ -57,9 +57,7 @@ class VectorIndex(Index):
         """`search`, for (..., dim) queries in any form."""
         plain = allow is None and radius is None and not options and backends.current != "jax"
         if plain and type(k) is int and (effort is None or type(effort) is int):
-            try:
-                bound = self._bound_searches[k, effort]
-            except KeyError:
+            if (bound := self._bound_searches.get((k, effort))) is None:
                 bound = self._bind(k, effort)
             if bound and (found := bound(queries)):
                 return Neighbors(*found)
@@ -83,7 +81,7 @@ class VectorIndex(Index):
         bound = self.main.bind(k, checked) if self.recent is None else None
         if len(self._bound_searches) >= MAX_BOUND_SEARCHES:
             self._bound_searches.clear()
-        self._bound_searches[k, effort] = bound
+        self._bound_searches[k, effort] = bound or False
         return bound
 
     def _recent_structure(self, items: np.ndarray, capacity: int) -> Structure:

@@ -12,6 +12,9 @@ from rabitq_jax.node import Array
 class Centroids(Operands):
     """Centroids whose dimension is a multiple of 64. Their count is padded to one, too.
 
+    The bytes only rule centroids out, by a bound that takes their rounding errors as independent.
+    That holds for rotated vectors.
+
     Attributes:
       exact: float32 (count, dim).
       codes: uint8 (padded / 64, dim / 4, 64, 4): each centroid in steps, plus 128.
