@@ -6,6 +6,9 @@ from rabitq_jax.indexes.ivf import FlatIndex, IVFIndex
 from rabitq_jax.indexes.projection import ProjectionIndex
 from rabitq_jax.indexes.sharded import ShardedIndex, load
 from rabitq_jax.indexes.stream import build_on_disk
+from rabitq_jax.io.errors import FileFormatError
+from rabitq_jax.io.index_file import save
+from rabitq_jax.io.readers import read_vectors
 from rabitq_jax.kernels.backends import backend
 from rabitq_jax.muvera.fde import FDE
 from rabitq_jax.muvera.similarity import chamfer
@@ -13,6 +16,7 @@ from rabitq_jax.rabitq.quantizer import RaBitQ
 
 __all__ = [
     "FDE",
+    "FileFormatError",
     "FlatIndex",
     "GraphIndex",
     "IVFIndex",
@@ -24,4 +28,6 @@ __all__ = [
     "chamfer",
     "exact_search",
     "load",
+    "read_vectors",
+    "save",
 ]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xxhash
+from flax import struct
 
 from rabitq_jax import checks, keys, memory
 from rabitq_jax.indexes import tuning
@@ -18,6 +19,7 @@ from rabitq_jax.indexes.ids import as_ids, new_ids
 from rabitq_jax.indexes.segment import Segment, merge
 from rabitq_jax.indexes.structure import Items, Structure
 from rabitq_jax.io import index_file
+from rabitq_jax.io.labels import Labels
 from rabitq_jax.kernels.search import Hits
 from rabitq_jax.node import Array, Node, static
 
@@ -64,6 +66,7 @@ class Index(Node):
       settings: the build's keyword arguments, as pairs.
       effort: the default effort.
       target: the k and the recall that it was chosen for.
+      labels: the text that `rabitq build` found beside the vectors; `labels(ids)` looks it up.
     """
 
     main: Segment
@@ -74,6 +77,7 @@ class Index(Node):
     settings: tuple[tuple[str, Any], ...] = static()
     effort: int = static()
     target: tuple[int, float] = static()
+    labels: Labels | None = struct.field(default=None, kw_only=True)
 
     kind: ClassVar[str]  # Its name on the command line.
     effort_name: ClassVar[str | None]  # The argument of `search` that sets the effort.
@@ -204,7 +208,7 @@ class Index(Node):
         items = self.main.structure.take(rows[0])
         items = items if more is None else self._join(items, more)
         fresh = self._build(items, ids, self.seed, self.target, **dict(self.settings))
-        return fresh.replace(next_id=self.next_id)
+        return fresh.replace(next_id=self.next_id, labels=self.labels)
 
     def _add(self, items: Items, ids: Any) -> Self:
         next_id = int(np.asarray(self.next_id).view(np.uint64)[0])

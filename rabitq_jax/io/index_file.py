@@ -103,6 +103,9 @@ def load_on_host(path: Path, *, verify: bool = True) -> Any:
         raise _damaged(path, "its header fails the checksum")
     if verify and _checksum(memoryview(data)[:end]) != TRAILER.unpack_from(data, end)[0]:
         raise _damaged(path, "its arrays fail the checksum")
+    if size > physical_memory() / 2:  # A row that is not cached should cost 4 kB of disk, not 2 MB.
+        _advise(data, "MADV_NOHUGEPAGE")
+        _advise(data, "MADV_RANDOM")
     body = np.frombuffer(data, np.uint8)[start:end]
     try:
         node = schema.restore(json.loads(header), lambda entry: _view(entry, body))
@@ -121,6 +124,15 @@ def is_index_file(path: Path) -> bool:
         return False
     with open(path, "rb") as file:
         return file.read(len(MAGIC)) == MAGIC
+
+
+def physical_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def _advise(data: mmap.mmap, advice: str) -> None:
+    with contextlib.suppress(AttributeError, OSError):  # Not every system takes it.
+        data.madvise(getattr(mmap, advice))
 
 
 def _padded(size: int) -> int:
@@ -173,8 +185,7 @@ def _map(path: Path) -> mmap.mmap:
     with open(path, "rb") as file:
         data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     # Before the first read, which would otherwise bring the file into the cache in small pages.
-    with contextlib.suppress(AttributeError, OSError):
-        data.madvise(mmap.MADV_HUGEPAGE)
+    _advise(data, "MADV_HUGEPAGE")
     if not MAGIC.startswith(data[: len(MAGIC)]):
         raise FileFormatError(f"{path} is not an index file; `save` and `rabitq build` write those")
     if len(data) < PREAMBLE.size:
