@@ -1,0 +1,60 @@
+# Each target sets up what it needs in .venv, from Python 3.11 or later and a C++17 compiler.
+#
+#   make demo [DATA=file] [ARGS=flags]   build an index, search it, and print recall, QPS and size
+#   make test [ARGS="pytest arguments"]
+#   make lint                            ruff, mypy, clang-format and a build without warnings
+#   make fuzz [ARGS=flags]               damaged files against the index loader and the readers
+#   make clean
+
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+CXX_FILES = $(shell find xla_ffi tests -name '*.cc' -o -name '*.h')
+
+.PHONY: demo test lint fuzz clean
+.NOTPARALLEL:
+.PRECIOUS: $(VENV)/.with-%
+
+demo: $(VENV)/.with-plot native-plain
+	@"$(BIN)/rabitq" bench $${DATA:+"$$DATA"} $(ARGS)
+
+test: $(VENV)/.with-test native-strict
+	"$(BIN)/python" -m pytest -q -n auto $(ARGS)
+
+lint: $(VENV)/.with-lint native-strict
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	@"$(BIN)/clang-format" --dry-run --Werror $(CXX_FILES)
+
+fuzz: $(VENV)/.with-test native-strict
+	"$(BIN)/python" -m tests.fuzz $(ARGS)
+
+clean:
+	rm -rf build dist rabitq_jax/_native*.so
+
+# Builds the extension into rabitq_jax/. Ninja recompiles only what has changed.
+native-%: FORCE
+	@test -e build/$*/build.ninja || "$(BIN)/cmake" -S xla_ffi -B build/$* -G Ninja \
+	  --log-level=WARNING -DCMAKE_BUILD_TYPE=Release -DCMAKE_INSTALL_MESSAGE=NEVER \
+	  -DPython_EXECUTABLE="$(BIN)/python" -DRABITQ_WERROR=$(if $(filter strict,$*),ON,OFF)
+	@"$(BIN)/cmake" --build build/$*
+	@"$(BIN)/cmake" --install build/$* --prefix .
+
+FORCE:
+
+# Installs the checkout with one of its extras, and leaves the C++ to the rule above.
+$(VENV)/.with-%: pyproject.toml $(VENV)/.tools
+	"$(BIN)/python" -m pip install -q --disable-pip-version-check --no-build-isolation \
+	  --config-settings=wheel.cmake=false --config-settings=editable.mode=inplace -e ".[$*]"
+	@touch $@
+
+$(VENV)/.tools:
+	@for python in $(or $(PYTHON),python3 python3.14 python3.13 python3.12 python3.11 python); do \
+	  if $$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then \
+	    echo "$$python -m venv $(VENV)"; exec $$python -m venv $(VENV); fi; \
+	done; echo "Python 3.11 or later is needed; name it with PYTHON=path" >&2; exit 1
+	"$(BIN)/python" -m pip install -q --disable-pip-version-check \
+	  cmake ninja "nanobind>=2.5" "scikit-build-core>=0.10"
+	@rm -rf build/plain build/strict
+	@touch $@

@@ -1,0 +1,1 @@
+"""Adapters for other tools. Each is imported by its own name."""
