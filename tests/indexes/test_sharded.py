@@ -51,6 +51,29 @@ def test_recall_is_no_lower_than_unsharded_even_on_sorted_input():
         assert reference.recall(split, truth) >= reference.recall(plain, truth)
 
 
+@pytest.mark.parametrize(
+    "kind, options, effort",
+    [
+        (rq.GraphIndex, {"metric": "cosine"}, 20),
+        (rq.ProjectionIndex, {"metric": "ip", "m": 64, "configuration": "sym"}, 4),
+    ],
+)
+def test_other_kinds_answer_as_their_shards_do_alone(kind, options, effort):
+    vectors, setting = VECTORS[:1001], {kind.effort_name: effort}
+    index = rq.ShardedIndex.build(vectors, mesh=row_of(2), kind=kind, **options)
+    assert len(index.stack.forms) == 1  # So one shard is padded.
+    alone = [
+        kind.build(vectors[shard.ids], ids=shard.ids, **options).search(QUERIES, **setting)
+        for shard in index.shards.values()
+    ]
+    found = index.search(QUERIES, **setting)
+    merged = np.sort(np.hstack([each.distances for each in alone]))[:, :10]
+    assert np.isclose(found.distances, merged).mean() > 0.99
+    truth = reference.neighbors(vectors, QUERIES, metric=index.metric)
+    whole = kind.build(vectors, **options).search(QUERIES, **setting)
+    assert reference.recall(found.ids, truth) >= reference.recall(whole.ids, truth) > 0.3
+
+
 def collectives(function, *arguments):
     compiled = jax.jit(function).lower(*arguments).compile()
     return COLLECTIVE.findall(compiled.as_text()), compiled.memory_analysis()

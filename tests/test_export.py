@@ -1,0 +1,101 @@
+"""Every search lowers for accelerators, without our kernels and in bounded memory."""
+
+import math
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import rabitq_jax as rq
+from rabitq_jax.kernels.search import TWIN_VALUES
+from tests import reference
+
+ROWS, GROWTH, QUERIES = 611, 500, 10_000
+VECTORS = reference.clustered(ROWS, 32)[0]
+
+
+def shaped(*shape, dtype=np.float32):
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def grown(index):
+    """The shapes of an index with many more rows, which lowering needs no contents for."""
+
+    def grow(leaf):
+        rows = len(leaf) * GROWTH if len(leaf) in (ROWS, ROWS + 1) else len(leaf)
+        return shaped(rows, *leaf.shape[1:], dtype=leaf.dtype)
+
+    return jax.tree.map(lambda leaf: grow(leaf) if leaf.ndim else leaf, index)
+
+
+def lowered(function, arguments, platforms):
+    return jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
+
+
+def largest_array(module):
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", module))
+    return max(math.prod(map(int, shape[:-1].split("x"))) for shape in shapes)
+
+
+def index_case(kind, **options):
+    def case():
+        index = kind.build(VECTORS, **options)
+        return lambda x, q: x.search(q, k=10).ids, grown(index), shaped(QUERIES, 32)
+
+    return case
+
+
+def filtered_case():
+    index = rq.IVFIndex.build(VECTORS).add(VECTORS[:3]).remove([5])
+    allow = index.prepare_filter(range(0, ROWS, 2))
+    return lambda x, q, a: x.search(q, allow=a, radius=9.0).ids, index, shaped(QUERIES, 32), allow
+
+
+def sharded_case():
+    mesh = jax.make_mesh((2,), ("shards",))
+    index = rq.ShardedIndex.build(VECTORS[:610], mesh=mesh, kind=rq.FlatIndex)
+    return lambda x, q: x.search(q).ids, index, shaped(QUERIES, 32)
+
+
+def exact_case():
+    return lambda q: rq.exact_search(VECTORS, q).ids, shaped(QUERIES, 32)
+
+
+def chamfer_case():
+    queries = shaped(100, 32, 32), shaped(100, dtype=np.int32)
+    documents = shaped(300_000, 32), shaped(5000, dtype=np.int32)
+    return jax.value_and_grad(lambda *x: rq.chamfer(*x).sum()), *queries, *documents
+
+
+CASES = {
+    "flat": index_case(rq.FlatIndex),
+    "ivf": index_case(rq.IVFIndex),
+    "ivf-codes": index_case(rq.IVFIndex, rerank="codes", metric="ip"),
+    "ivf-filtered": filtered_case,
+    "graph": index_case(rq.GraphIndex),
+    "projection": index_case(rq.ProjectionIndex, m=64, configuration="sym", depth=128),
+    "sharded": sharded_case,
+    "exact": exact_case,
+    "chamfer": chamfer_case,
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_lowers_for_cuda_and_tpu(name):
+    function, *arguments = CASES[name]()
+    module = lowered(function, arguments, ["cuda", "tpu"])
+    targets = set(re.findall(r"custom_call @([\w.]+)", module))
+    assert all(target.startswith(("mhlo.", "xla.sdy.")) for target in targets), targets
+    largest_input = max(math.prod(leaf.shape) for leaf in jax.tree.leaves(arguments))
+    assert largest_array(module) <= max(largest_input, 4 * TWIN_VALUES)
+
+
+def test_those_checks_notice_our_kernel_and_a_whole_distance_matrix():
+    function, *arguments = exact_case()
+    if rq.backend() != "jax":
+        with pytest.raises(ValueError, match="rabitq_jax"):
+            lowered(function, arguments, ["cpu"])
+    arguments = shaped(QUERIES, 32), shaped(ROWS * GROWTH, 32)
+    module = lowered(lambda q, x: (q @ x.T).argmax(1), arguments, ["cuda", "tpu"])
+    assert largest_array(module) == QUERIES * ROWS * GROWTH
