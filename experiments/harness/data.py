@@ -1,17 +1,14 @@
-"""Data sets with their ground truth: read from files, or drawn from a seed."""
+"""Data sets with their ground truth, and the synthetic ones."""
 
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-import h5py
 import numpy as np
 
 import rabitq_jax
 from rabitq_jax import keys
-
-METRICS = {"euclidean": "l2", "angular": "cosine", "dot": "ip"}
 
 
 def folder() -> Path:
@@ -39,6 +36,7 @@ class Vectors:
     train: np.ndarray
     test: np.ndarray
     neighbors: np.ndarray | None = None
+    stock: bool = False  # Whether the rows are those of a set in `folder()`, whole and unchanged.
 
     @property
     def dim(self) -> int:
@@ -46,6 +44,8 @@ class Vectors:
 
     def truth(self, k: int) -> np.ndarray:
         """The ids of each query's k nearest, (queries, k)."""
+        if k > len(self.train):
+            raise ValueError(f"{self.name} has {len(self.train)} rows, too few for {k} neighbours")
         if self.neighbors is None or self.neighbors.shape[1] < k:
             found = rabitq_jax.exact_search(self.train, self.test, k, metric=self.metric)
             self.neighbors = found.ids
@@ -57,15 +57,6 @@ class Vectors:
             return self
         train, test = (unit(x) if metric == "cosine" else x for x in (self.train, self.test))
         return Vectors(self.name, metric, train, test)
-
-    def sample(self, seed: int, rows: int, queries: int) -> Self:
-        """The first queries and a random sample of the rows. A limit of 0 keeps everything."""
-        first = slice(queries or None)
-        train, neighbors = self.train, None if self.neighbors is None else self.neighbors[first]
-        if 0 < rows < len(train):
-            train = train[keys.sample(np.random.default_rng(seed), len(train), rows)]
-            neighbors = None
-        return dataclasses.replace(self, train=train, test=self.test[first], neighbors=neighbors)
 
     def describe(self) -> dict[str, Any]:
         sizes = {"rows": len(self.train), "dim": self.dim, "queries": len(self.test)}
@@ -82,6 +73,7 @@ class VectorSets:
     query_tokens: np.ndarray
     query_lengths: np.ndarray
     neighbors: np.ndarray | None = None
+    stock: bool = False  # Whether the rows are those of a set in `folder()`, whole and unchanged.
 
     @property
     def dim(self) -> int:
@@ -106,7 +98,7 @@ class VectorSets:
         return self.neighbors[:, :k]
 
     def sample(self, seed: int, documents: int, queries: int) -> "VectorSets":
-        """As `Vectors.sample`."""
+        """The first queries and a random sample of the documents. A limit of 0 keeps all."""
         first = slice(queries or None)
         query_lengths = self.query_lengths[first]
         tokens, lengths = self.tokens, self.lengths
@@ -116,7 +108,8 @@ class VectorSets:
             kept[keys.sample(np.random.default_rng(seed), len(lengths), documents)] = True
             tokens, lengths, neighbors = tokens[np.repeat(kept, lengths)], lengths[kept], None
         query_tokens = self.query_tokens[: query_lengths.sum()]
-        return VectorSets(self.name, tokens, lengths, query_tokens, query_lengths, neighbors)
+        stock = self.stock and tokens is self.tokens
+        return VectorSets(self.name, tokens, lengths, query_tokens, query_lengths, neighbors, stock)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -126,47 +119,6 @@ class VectorSets:
             "dim": self.dim,
             "queries": len(self.query_lengths),
         }
-
-
-def locate(source: str) -> Path:
-    """A path, or the start of the name of a set in `folder()`."""
-    path = Path(source).expanduser()
-    if path.exists():
-        return path
-    matches = [each for each in folder().glob("*.hdf5") if each.name.startswith(source)]
-    if len(matches) != 1:
-        raise ValueError(
-            f"{source!r} is no file, and names {len(matches)} sets in {folder()}; "
-            "give a path, or run python -m experiments.make_datasets"
-        )
-    return matches[0]
-
-
-def load_vectors(source: str, metric: str | None = None) -> Vectors:
-    path = locate(source)
-    with h5py.File(path) as file:
-        own = METRICS[file.attrs["distance"]]
-        train, test, neighbors = (file[name][:] for name in ("train", "test", "neighbors"))
-    metric = metric or own
-    if metric == "cosine":
-        train, test = unit(train), unit(test)
-    return Vectors(path.stem, metric, train, test, neighbors if metric == own else None)
-
-
-def load_vector_sets(source: str) -> VectorSets:
-    """HDF5 or .npz with `train`, `train_lengths`, `test`, `test_lengths` and maybe `neighbors`."""
-    path = locate(source)
-    names = ("train", "train_lengths", "test", "test_lengths")
-    with np.load(path) if path.suffix == ".npz" else h5py.File(path) as file:
-        if not all(name in file for name in names):
-            raise ValueError(f"{path.name} is not multi-vector data: it needs {', '.join(names)}")
-        train, test = (np.asarray(file[name], np.float32) for name in names[::2])
-        lengths, test_lengths = (np.asarray(file[name], np.int32) for name in names[1::2])
-        neighbors = np.asarray(file["neighbors"]) if "neighbors" in file else None
-    for rows, counts in ((train, lengths), (test, test_lengths)):
-        if counts.sum() != len(rows) or counts.min() < 1:
-            raise ValueError(f"in {path.name}, lengths must be positive and add up to the rows")
-    return VectorSets(path.stem, train, lengths, test, test_lengths, neighbors)
 
 
 def synthetic_vectors(seed: int, rows: int, queries: int, metric: str, dim: int = 64) -> Vectors:

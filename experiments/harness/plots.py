@@ -2,9 +2,11 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import rcsetup, ticker
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -23,7 +25,7 @@ def grid(rows: int = 1, columns: int = 1) -> tuple[Figure, np.ndarray]:
     matplotlib.rcParams.update(
         {
             "axes.grid": True,
-            "axes.prop_cycle": matplotlib.cycler(color=COLORS),
+            "axes.prop_cycle": rcsetup.cycler(color=COLORS),
             "axes.spines.right": False,
             "axes.spines.top": False,
             "axes.titlesize": 10,
@@ -39,9 +41,29 @@ def grid(rows: int = 1, columns: int = 1) -> tuple[Figure, np.ndarray]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def panels(count: int, columns: int = 3) -> tuple[Figure, list[Any]]:
+    """A figure of `count` axes, in rows of up to `columns`."""
+    figure, axes = grid(-(-count // columns), min(count, columns))
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
+def log_scale(axes: Any, which: str) -> None:
+    """Makes "x", "y" or "xy" logarithmic, with plain numbers at 1, 2 and 5. Call it last."""
+    for name in which:
+        axes.set(**{f"{name}scale": "log"})
+        axis = getattr(axes, f"{name}axis")
+        low, high = axis.get_view_interval()
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 5, 7)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+        axis.set_minor_locator(ticker.NullLocator())
+
+
 def legend(figure: Figure, columns: int = 4) -> None:
     """One legend below all panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

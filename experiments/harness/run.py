@@ -17,7 +17,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import rabitq_jax
-from experiments.harness import data, plots, timing
+from experiments.harness import data, loading, plots, timing
 from experiments.harness.stats import Verdict
 
 # Module to distribution. A version is recorded for each module that the run imported.
@@ -44,7 +44,6 @@ class Run:
     Attributes:
       wrong: the deliberately wrong variant in force, or None.
       numbers: the study's findings, for the JSON. Arrays are fine.
-      peers: modules that ran in another process, whose versions belong in the record.
     """
 
     name: str
@@ -57,7 +56,6 @@ class Run:
     numbers: dict[str, Any] = dataclasses.field(default_factory=dict)
     checks: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     datasets: list[dict[str, Any]] = dataclasses.field(default_factory=list)
-    peers: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.out.mkdir(parents=True, exist_ok=True)
@@ -65,24 +63,26 @@ class Run:
     def key(self, stream: int = 0) -> jax.Array:
         return jax.random.fold_in(jax.random.key(self.seed), stream)
 
-    def random(self, stream: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self.seed, stream])
+    def random(self, stream: int = 0, *more: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream, *more])
 
     def vectors(self, rows: int = 0, queries: int = 0) -> list[data.Vectors]:
         """Each --data set, or one synthetic set, cut to a seeded sample where it is larger.
 
         A limit of 0 keeps everything.
         """
-        found = [data.load_vectors(source, self.metric) for source in self.sources] or [
+        found = [
+            loading.vectors(source, self.metric, self.seed, rows, queries)
+            for source in self.sources
+        ] or [
             data.synthetic_vectors(self.seed, rows or 20_000, queries or 200, self.metric or "l2")
         ]
-        found = [each.sample(self.seed, rows, queries) for each in found]
         self.datasets += [each.describe() for each in found]
         return found
 
     def vector_sets(self, documents: int = 0, queries: int = 0) -> list[data.VectorSets]:
         """As `vectors`, for multi-vector data."""
-        found = [data.load_vector_sets(source) for source in self.sources] or [
+        found = [loading.vector_sets(source) for source in self.sources] or [
             data.synthetic_vector_sets(self.seed, documents or 2000, queries or 100)
         ]
         found = [each.sample(self.seed, documents, queries) for each in found]
@@ -127,7 +127,7 @@ class Run:
             "passed": not self.failed,
             "checks": self.checks,
             "numbers": self.numbers,
-            "versions": _versions(self.peers),
+            "versions": _versions(),
             "hardware": hardware(),
         }
         self.path(".json").write_text(json.dumps(_plain(record), indent=1) + "\n")
@@ -159,10 +159,10 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _versions(peers: set[str]) -> dict[str, str]:
+def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for module, package in PACKAGES.items():
-        if module in sys.modules or module in peers:
+        if module in sys.modules:
             try:
                 versions[package] = importlib.metadata.version(package)
             except importlib.metadata.PackageNotFoundError:

@@ -58,7 +58,8 @@ def as_flag(value: Any) -> str:
 
 def define_shared_flags() -> None:
     """Flags are defined when a script starts, so that many studies can share one process."""
-    logging.getLogger("jax").setLevel(logging.WARNING)
+    for library in ("jax", "faiss"):
+        logging.getLogger(library).setLevel(logging.WARNING)
     script = sys.argv[0]
     flags.DEFINE_list(
         "data",
@@ -136,8 +137,9 @@ class Study:
     def _run_from_flags(self, arguments: list[str]) -> int:
         if arguments[1:]:
             raise app.UsageError(f"unexpected {arguments[1]!r}; give data as --data=FILE", 2)
-        given = {name: flags.FLAGS[name].value for name in flags.FLAGS}
-        shared = {name: given.get(name) for name in ("data", "metric", "seed", "quick", "wrong")}
+        given: dict[str, Any] = {name: flags.FLAGS[name].value for name in flags.FLAGS}
+        shared = {name: given[name] for name in ("data", "metric", "seed", "quick")}
+        shared["wrong"] = given.get("wrong")
         try:
             own = {
                 name: option.parse(given[name])

@@ -1,0 +1,153 @@
+"""RaBitQ's Figure 3: time a vector against the error of its estimate, beside Faiss's quantizers.
+
+Each method answers one query a call on one core, scanning every list for the nearest row. The time
+includes preparing the query for each list. The errors are those of the same code path.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments import harness, rabitq_baselines, rabitq_clusters
+from experiments.harness import Option, cache, plots, timing
+from experiments.rabitq_baselines import Baseline, by_row
+from experiments.rabitq_clusters import Clusters
+from rabitq_jax import IVFIndex, RaBitQ
+from rabitq_jax.kernels import scan
+from rabitq_jax.rabitq import query
+from rabitq_jax.rabitq.quantizer import Codes
+
+METHODS = ("RaBitQ fast scan", "RaBitQ bitwise", "PQx4fs", "OPQx4fs", "LSQx4fs", "PQx8", "OPQx8")
+
+
+class Entry(NamedTuple):
+    """A method at one code length: its estimates (queries, rows), and its scan for one query."""
+
+    method: str
+    bits: int
+    estimates: np.ndarray
+    scan: Callable[[np.ndarray], Any]
+
+
+def fast_scan(run: harness.Run, clusters: Clusters, size: int) -> Entry:
+    data, lists = clusters.data, len(clusters.centroids)
+    index = IVFIndex.build(
+        data.train, key=run.key(), nlist=lists, bits=1, rerank="codes", code_length=size
+    )
+    found = index.search(data.test, k=len(data.train), nprobe=lists)
+    estimates = by_row(found.distances, found.ids)
+    return Entry(METHODS[0], size, estimates, partial(index.search, k=1, nprobe=lists))
+
+
+@jax.jit
+def _bitwise_distances(
+    quantizer: RaBitQ, codes: Codes, ones: Any, owners: Any, rotated_centroids: Any, point: Any
+) -> jax.Array:
+    """Equations (20) and (22) for one query, as (blocks, BLOCK)."""
+    residuals = quantizer.rotation.apply_fast(point) - rotated_centroids
+    rounded = query.quantize(residuals, quantizer.query_bits, quantizer.dither[None])
+    planes = [scan.pack_bits(rounded.levels >> bit & 1) for bit in range(quantizer.query_bits)]
+    products = jax.lax.map(
+        lambda block: scan.bitwise_scan(block[0][None], block[1])[0],
+        (jnp.stack(planes, axis=1)[owners], codes.planes[:, :, 0]),
+    )
+    size, total = quantizer.code_length, rounded.levels.sum(1, keepdims=True, dtype=jnp.int32)
+    signed = rounded.step[owners] * (2 * products - total[owners])
+    signed += rounded.low[owners] * (2 * ones - size)
+    along = signed / (size**0.5 * codes.alignment)
+    lengths = jnp.square(residuals).sum(1, keepdims=True)[owners]
+    return lengths + codes.residual_norms * (codes.residual_norms - 2 * along)
+
+
+def bitwise(run: harness.Run, clusters: Clusters, size: int) -> Entry:
+    """The paper's scan of single codes: jitted JAX around the popcount kernel."""
+    quantizer = RaBitQ.create(run.key(), clusters.data.dim, code_length=size)
+    codes = clusters.encode(quantizer)
+    ones = np.bitwise_count(np.asarray(codes.planes)[:, :, 0]).sum(-1, dtype=np.int32)
+    rotated = quantizer.rotation.apply_fast(clusters.centroids)
+    fixed = jax.device_put((quantizer, codes, ones, clusters.owners, rotated))
+    distances = partial(_bitwise_distances, *fixed)
+    estimates = np.stack([clusters.by_row(distances(q[None])) for q in clusters.data.test])
+    return Entry(METHODS[1], size, estimates, lambda q: np.asarray(distances(q)).argmin())
+
+
+def baselines(
+    clusters: Clusters, folder: Path, widths: tuple[float, ...], training_rows: int, lsq_dim: int
+) -> Iterator[Entry]:
+    data = clusters.data
+    kinds = [("PQ", 4), ("OPQ", 4), ("PQ", 8), ("OPQ", 8)] + [("LSQ", 4)] * (data.dim <= lsq_dim)
+    for method, bits in kinds:
+        for width in widths:
+            parts = rabitq_baselines.divisor_near(data.dim, data.dim * width / bits)
+            baseline = Baseline(method, parts, bits, training_rows)
+            index = baseline.load(clusters, folder)
+            estimates = baseline.estimates(index, data.test)
+            yield Entry(baseline.name, parts * bits, estimates, partial(index.search, k=1))
+
+
+def ask_each(entry: Entry, queries: np.ndarray) -> None:
+    for point in queries:
+        entry.scan(point[None])
+
+
+@harness.define(
+    data="vectors",
+    needs=["faiss"],
+    paddings=Option((1, 2, 4), "RaBitQ's code lengths, in multiples of the dimension.", quick=(1,)),
+    widths=Option((1.0, 2.0), "The baselines' bits a dimension.", quick=(0.25,)),
+    training_rows=Option(10_000, "Rows that the baselines are trained on.", quick=300),
+    lsq_dim=Option(128, "LSQ is slow to build, and is left out above this dimension."),
+    rounds=Option(3, "Timed runs.", quick=1),
+    rows=Option(25_000, "Rows to sample, or 0 for all.", quick=1000),
+    queries=Option(20, "Queries.", quick=5),
+)
+def study(
+    run: harness.Run,
+    paddings: tuple[int, ...],
+    widths: tuple[float, ...],
+    training_rows: int,
+    lsq_dim: int,
+    rounds: int,
+    rows: int,
+    queries: int,
+) -> None:
+    sets = rabitq_clusters.load(run, rows, queries)
+    figure, axes = plots.grid(2, len(sets))
+    for clusters, column in zip(sets, axes.T, strict=True):
+        data = clusters.data
+        sizes = [-(-data.dim * padding // 64) * 64 for padding in paddings]
+        entries = [method(run, clusters, size) for method in (fast_scan, bitwise) for size in sizes]
+        with cache.folder_for(data) as folder:
+            entries += baselines(clusters, folder, widths, training_rows, lsq_dim)
+        with timing.one_core():
+            calls = {i: partial(ask_each, entry, data.test) for i, entry in enumerate(entries)}
+            seconds = timing.fastest(calls, rounds)
+        truth = rabitq_clusters.squared_distances(data.test, data.train)
+        table: list[dict[str, Any]] = [
+            {"method": entry.method, "bits": entry.bits, "ns": 1e9 * seconds[i] / truth.size}
+            | rabitq_clusters.relative_errors(entry.estimates, truth)
+            for i, entry in enumerate(entries)
+        ]
+        run.table(data.name, table)
+        for panel, measure in zip(column, ("mean", "max"), strict=True):
+            for i, method in enumerate(METHODS):
+                points = [
+                    (r["ns"], r[f"{measure} error %"]) for r in table if r["method"] == method
+                ]
+                line = "--" if method.endswith(("x8", "bitwise")) else "-"
+                if points:
+                    panel.plot(*np.transpose(points), ls=line, label=method, **plots.style(i))
+            panel.set(xlabel="ns a vector", ylabel=f"{measure} relative error, %")
+            plots.log_scale(panel, "xy")
+        column[0].set_title(data.name)
+    plots.legend(figure, 4 if len(sets) > 1 else 3)
+    run.save(figure)
+
+
+if __name__ == "__main__":
+    study.main()
