@@ -3,6 +3,7 @@
 from rabitq_jax.indexes.exact import exact_search
 from rabitq_jax.indexes.graph import GraphIndex
 from rabitq_jax.indexes.ivf import FlatIndex, IVFIndex
+from rabitq_jax.indexes.multivector import MultiVectorIndex
 from rabitq_jax.indexes.projection import ProjectionIndex
 from rabitq_jax.indexes.sharded import ShardedIndex, load
 from rabitq_jax.indexes.stream import build_on_disk
@@ -11,6 +12,7 @@ from rabitq_jax.io.index_file import save
 from rabitq_jax.io.readers import read_vectors
 from rabitq_jax.kernels.backends import backend
 from rabitq_jax.muvera.fde import FDE
+from rabitq_jax.muvera.least_squares import LeastSquaresEncoder
 from rabitq_jax.muvera.similarity import chamfer
 from rabitq_jax.rabitq.quantizer import RaBitQ
 
@@ -20,6 +22,8 @@ __all__ = [
     "FlatIndex",
     "GraphIndex",
     "IVFIndex",
+    "LeastSquaresEncoder",
+    "MultiVectorIndex",
     "ProjectionIndex",
     "RaBitQ",
     "ShardedIndex",

@@ -1,6 +1,6 @@
 """What the encoders of token sets have in common."""
 
-from typing import Any
+from typing import Any, Self
 
 from rabitq_jax import checks
 from rabitq_jax.muvera.sets import TokenSets
@@ -26,6 +26,10 @@ class Encoder(Node):
     def describe(self) -> dict[str, Any]:
         """Settings worth showing to a user."""
         raise NotImplementedError
+
+    def for_queries(self) -> Self:
+        """Without whatever only documents need."""
+        return self
 
     def queries(self, sets: TokenSets) -> Array:
         """`encode_queries` for checked sets."""

@@ -16,7 +16,7 @@ from rabitq_jax.muvera.sets import TokenSets, encode_in_chunks
 from rabitq_jax.node import Array, static
 
 MAX_SIMHASH_BITS = 16
-MAX_VALUES = 1 << 24  # In one encoding before the final projection, and in the random matrices.
+MAX_VALUES = 1 << 25  # In one encoding before the final projection, and in the random matrices.
 MIN_ROWS = 64  # XLA sums a product with fewer rows in another order, which could flip a sign.
 
 
@@ -30,14 +30,14 @@ class FDE(Encoder):
     Attributes:
       hyperplanes: (R, k_sim, dim). A positive product with plane i sets bit i of the bucket.
       projections: (R, d_proj, dim) of ±1/√d_proj, or None for no inner projection.
-      mean: (dim,) or None. Tokens are hashed, and documents encoded, relative to it.
+      mean: (dim,), zero by default. Tokens are hashed, and documents encoded, relative to it.
       sketch_slots: int32 (R, 2^k_sim x d_proj): where the final projection adds each value,
       sketch_signs: and with which sign. Both are None for no final projection.
     """
 
     hyperplanes: Array
     projections: Array | None
-    mean: Array | None
+    mean: Array
     sketch_slots: Array | None
     sketch_signs: Array | None
     fill_empty: bool = static()
@@ -93,6 +93,8 @@ class FDE(Encoder):
             checks.finite("mean", mean)
         elif center_queries:
             raise ValueError("center_queries needs a mean")
+        else:
+            mean = np.zeros(dim, np.float32)
         planes, projections, slots, signs = _draw(
             keys.as_key(key), dim, repetitions, bits, width, final_dim
         )
@@ -116,7 +118,7 @@ class FDE(Encoder):
         return self.dim if self.projections is None else self.projections.shape[1]
 
     def describe(self) -> dict[str, Any]:
-        centred = "all" if self.center_queries else "none" if self.mean is None else "documents"
+        centred = "all" if self.center_queries else "documents" if self.mean.any() else "none"
         return {
             "encoder": "fde",
             "encoding dim": self.output_dim,
@@ -172,16 +174,18 @@ def _nearest_tokens(slots: Array, groups: int, bits: int) -> tuple[Array, Array]
     numbers = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], slots.shape)
     none = (bits + 1) * count
     best = jnp.full(groups << bits, none, jnp.int32).at[slots].min(numbers, mode="drop")
+    best = best.reshape(groups, 1 << bits).T  # Buckets first, so that each step is on long rows.
     for bit in range(bits):
-        pairs = best.reshape(-1, 2, 1 << bit)
-        best = jnp.minimum(pairs, pairs[:, ::-1] + count).ravel()
+        pairs = jax.lax.optimization_barrier(best).reshape(1 << bits - bit - 1, 2, groups << bit)
+        best = jnp.minimum(pairs, pairs[:, ::-1] + count)
+    best = best.reshape(1 << bits, groups).T.ravel()
     return best % count, best < none
 
 
 def _encode(fde: FDE, sets: TokenSets, documents: bool) -> Array:
     tokens = jnp.pad(sets.tokens, ((0, max(0, MIN_ROWS - len(sets.tokens))), (0, 0)))
     tokens, owners = without_padding(tokens, sets.spans)
-    centred = tokens if fde.mean is None else tokens - fde.mean[None]
+    centred = tokens - fde.mean[None]
     sources = centred if documents or fde.center_queries else tokens
     bits, width = fde.simhash_bits, fde.projection_dim
 
@@ -194,14 +198,18 @@ def _encode(fde: FDE, sets: TokenSets, documents: bool) -> Array:
             values = jnp.broadcast_to(sources[:, None], (len(tokens), count, width))
         else:
             values = _apply(projections, sources)
-        blocks = jnp.zeros((size, width), jnp.float32).at[slots].add(values, mode="drop")
-        if documents:
-            members = jnp.zeros(size, jnp.float32).at[slots].add(1, mode="drop")[:, None]
-            blocks /= jnp.maximum(members, 1)
+        members = jnp.zeros(size, jnp.float32).at[slots].add(1, mode="drop")
+        blocks = jnp.zeros((size, width), jnp.float32)
         if documents and fde.fill_empty:
             nearest, exists = _nearest_tokens(slots, len(sets) * count, bits)
-            fills = values[nearest, (jnp.arange(size, dtype=jnp.int32) >> bits) % count]
-            blocks = jnp.where(exists[:, None] & (members == 0), fills, blocks)
+            repetition = (jnp.arange(size, dtype=jnp.int32) >> bits) % count
+            rows = jnp.where(exists & (members == 0), nearest * count + repetition, slots.size)
+            # Without the barrier, XLA computes each row number again for every column.
+            rows = jax.lax.optimization_barrier(rows)
+            blocks = values.reshape(-1, width).at[rows].get(mode="fill", fill_value=0)
+        blocks = blocks.at[slots].add(values, mode="drop")
+        if documents:
+            blocks /= jnp.maximum(members, 1)[:, None]
         return blocks.reshape(len(sets), (count << bits) * width)
 
     if fde.sketch_slots is None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rabitq_jax import checks
+from rabitq_jax import checks, memory
 from rabitq_jax.node import Array, Node
 
 CHUNK_TOKENS = 4096
@@ -118,7 +118,7 @@ class TokenSets(Node):
 
     def padded(self, tokens: int, sets: int) -> "TokenSets":
         """With this many rows and sets, so that one compilation serves many inputs."""
-        rows = np.zeros((tokens, self.dim), np.float32)
+        rows = memory.zeros((tokens, self.dim), np.float32)
         rows[: len(self.tokens)] = self.tokens
         spans = np.tile(np.int32([len(self.tokens), 0]), (sets, 1))
         spans[: len(self)] = self.spans

@@ -15,7 +15,7 @@ MEAN = np.linspace(-0.3, 0.5, DIM, dtype=np.float32)
 def naive(fde, tokens, document):
     """The definition, one bucket at a time."""
     tokens = np.float64(tokens)
-    centred = tokens - (0 if fde.mean is None else fde.mean)
+    centred = tokens - fde.mean
     values = centred if document or fde.center_queries else tokens
     blocks = []
     for r, planes in enumerate(np.asarray(fde.hyperplanes)):
@@ -60,7 +60,7 @@ def test_equals_a_naive_loop(options):
 
 def test_defaults_are_the_papers():
     fde = rq.FDE.create(jax.random.key(0), 128)
-    assert fde.output_dim == 10_240 and fde.fill_empty and fde.mean is None
+    assert fde.output_dim == 10_240 and fde.fill_empty and not fde.mean.any()
     assert np.unique(fde.projections).tolist() == [-0.25, 0.25]
     assert abs(np.std(fde.hyperplanes) - 1) < 0.03
 

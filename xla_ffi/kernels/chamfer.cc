@@ -33,7 +33,9 @@ void chamfer(Call& call) {
     for (int64_t d = first; d < std::min(first + kDocuments, spans.rows()); ++d) {
       const Span span(spans.row(d), tokens.rows());
       std::fill(maxima.begin(), maxima.end(), -kInfinity);
-      raise_maxima(panels, tokens.row(span.first), dim, span.length, maxima.data());
+      const Span next(spans.row(std::min(d + 1, spans.rows() - 1)), tokens.rows());
+      raise_maxima(panels, tokens.row(span.first), dim, span.length, maxima.data(),
+                   {tokens.row(next.first), 4 * dim * next.length});
       for (int64_t q = 0; q < end - begin; ++q) {
         float total = 0;
         for (int64_t t = starts[q]; t < starts[q + 1]; ++t) total += maxima[t];

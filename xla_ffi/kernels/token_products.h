@@ -126,13 +126,33 @@ template <class Body>
   if (first < count) body(first, std::integral_constant<int, 1>());
 }
 
+// Fetches the next document a little at a time, while the present one is multiplied.
+class Lookahead {
+ public:
+  Lookahead() = default;
+  Lookahead(const void* start, int64_t bytes)
+      : at_(static_cast<const char*>(start)), left_(bytes) {}
+
+  [[gnu::always_inline]] void advance(int64_t bytes) {
+    bytes = std::min(bytes, left_);
+    for (int64_t i = 0; i < bytes; i += kCacheLine) __builtin_prefetch(at_ + i, 0, 2);
+    at_ += bytes;
+    left_ -= bytes;
+  }
+
+ private:
+  const char* at_ = nullptr;
+  int64_t left_ = 0;
+};
+
 // Raises maxima[q] to query token q's largest product with `count` float rows, which are `stride`
 // values apart. A product that is not finite makes it NaN.
 inline void raise_maxima(const Panels<float>& query, const float* rows, int64_t stride,
-                         int64_t count, float* maxima) {
+                         int64_t count, float* maxima, Lookahead next = {}) {
   for_each_panel(query.count(), [&](int64_t first, auto width) {
     constexpr int kWidth = decltype(width)::value;
     for (int64_t row = 0; row < count; row += kTokenTile) {
+      next.advance(4 * stride * kTokenTile);
       F32 sums[kTokenTile][kWidth] = {};
       multiply_tile(query.panel(first), kPanel, query.words(), rows + row * stride, 4 * stride,
                     count - row, sums);

@@ -1,0 +1,150 @@
+"""A fitted encoder of token sets, after LEMUR (Jääsaari et al.)."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import threadpoolctl
+
+from rabitq_jax import checks, keys, memory
+from rabitq_jax.kernels import chamfer
+from rabitq_jax.kernels.rotate import matmul
+from rabitq_jax.muvera.encoder import Encoder
+from rabitq_jax.muvera.sets import TokenSets, encode_in_chunks, spans_of
+from rabitq_jax.node import Array, Node
+from rabitq_jax.rabitq import grid
+
+MAX_FEATURES = 4096
+PROBES = 8  # For each feature.
+THRESHOLD = 0.75  # A feature is zero below this many standard deviations.
+RIDGE = 0.03  # Relative to the mean of the Gram matrix's diagonal.
+
+
+class FeatureMap(Node):
+    """ψ(x) = relu(x W + |x| b), which scales with x as max_p <x,p> does.
+
+    Attributes:
+      weights: float32 (dim, features), W.
+      biases: float32 (features,), b.
+    """
+
+    weights: Array
+    biases: Array
+
+
+class Regression(Node):
+    """Least squares from ψ(x) to any function of x, given its values at some tokens.
+
+    Attributes:
+      probes: float32 (probes, dim), unit tokens.
+      solver: float32 (probes, features), Ψ (ΨᵀΨ + λI)⁻¹.
+    """
+
+    probes: Array
+    solver: Array
+
+
+class LeastSquaresEncoder(Encoder):
+    """Turns a set of tokens into one vector, so that their inner product is about Chamfer(Q,P).
+
+    A query is Σ_q ψ(q), for a feature map ψ. A document is the w that best gives
+    <w,ψ(x)> ≈ max_p <x,p> on sampled tokens x. It needs far fewer dimensions than an `FDE`, but
+    takes longer to encode a document, and suits only queries like the sample.
+    """
+
+    features: FeatureMap
+    regression: Regression | None
+
+    @classmethod
+    def fit(
+        cls, key: Any, tokens: Any, lengths: Any = None, *, features: int | None = None
+    ) -> Self:
+        """Fits an encoder to sample sets: queries if there are many, or else documents.
+
+        Args:
+          key: a JAX random key or an integer seed.
+          tokens: flat rows, a padded array or a list of matrices.
+          lengths: one for each set.
+          features: the size of an encoding. By default 1,024, or less for under 32,768 tokens.
+        """
+        return cls.fit_to(key, TokenSets.checked("tokens", tokens, lengths), features)
+
+    @classmethod
+    def fit_to(cls, key: Any, sets: TokenSets, features: int | None) -> Self:
+        """`fit` for checked sets."""
+        if sets.traced:
+            raise TypeError("tokens must be a concrete array: call this outside jit")
+        if not np.asarray(sets.lengths).any():
+            raise ValueError("there are no tokens to fit an encoder to")
+        features = feature_count(sets, features)
+        drawn = sets.sample_tokens(keys.generator(key, 2), (1 + PROBES) * features)
+        drawn = drawn.astype(np.float64)
+        lengths = np.linalg.norm(drawn, axis=1, keepdims=True)
+        units = (drawn / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+        probes = units[features:]
+        with threadpoolctl.threadpool_limits(1):  # The last bits would depend on the thread count.
+            weights, biases = _directions(units, features)
+            psi = np.maximum(probes @ weights + biases, 0)
+            gram = psi.T @ psi
+            gram[np.diag_indices(features)] += RIDGE * gram.diagonal().mean() + 1e-6
+            solver = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), psi.T).T
+        parts = memory.on_device((FeatureMap(weights, biases), Regression(probes, solver)))
+        return cls(features, *parts)
+
+    @property
+    def dim(self) -> int:
+        return self.features.weights.shape[0]
+
+    def describe(self) -> dict[str, Any]:
+        return {"encoder": "least_squares", "encoding dim": self.output_dim}
+
+    def for_queries(self) -> Self:
+        return self.replace(regression=None)
+
+    def queries(self, sets: TokenSets) -> Array:
+        return encode_in_chunks(_sum_features, self.features, sets, self.output_dim)
+
+    def documents(self, sets: TokenSets) -> Array:
+        if self.regression is None:
+            raise ValueError("this encoder was kept for queries only; fit another for documents")
+        return encode_in_chunks(_regress, self.regression, sets, self.output_dim)
+
+
+def feature_count(sets: TokenSets, given: int | None) -> int:
+    """The given number once checked, or one that leaves several tokens for each probe."""
+    if given is not None:
+        return checks.integer("features", given, 1, MAX_FEATURES)
+    total = np.asarray(sets.lengths).sum()
+    return 1024 if total >= 32_768 else 256 if total >= 4096 else 64
+
+
+def _directions(units: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """W and b. Each feature responds to one of the first tokens, in whitened coordinates.
+
+    That gives a better fit than Gaussian weights do, and ignores any direction that all share.
+    """
+    mean = units.mean(0)
+    centred = units - mean
+    left, spreads, right = scipy.linalg.svd(centred[: 2 * count], False, lapack_driver="gesvd")
+    gains = spreads / np.sqrt(spreads**2 + 0.01 * np.mean(spreads**2) + 1e-12)
+    weights = ((left[:count] * gains) @ right).T
+    weights = np.ascontiguousarray(weights / np.maximum((centred @ weights).std(0), 1e-6))
+    return weights, -mean @ weights - np.float32(THRESHOLD)
+
+
+@jax.jit
+def _sum_features(features: FeatureMap, sets: TokenSets) -> Array:
+    tokens, owners = chamfer.without_padding(sets.tokens, sets.spans)
+    nonzero = (tokens != 0).any(1, keepdims=True)  # A length has no gradient at zero.
+    lengths = jnp.where(nonzero, grid.norms(jnp.where(nonzero, tokens, 1))[:, None], 0)
+    psi = jax.nn.relu(matmul(tokens, features.weights) + lengths * features.biases[None])
+    return jax.ops.segment_sum(psi, owners, len(sets))
+
+
+@jax.jit
+def _regress(regression: Regression, sets: TokenSets) -> Array:
+    alone = spans_of(np.ones(len(regression.probes), np.int32))
+    maxima = chamfer.chamfer(regression.probes, sets.tokens, alone, sets.spans)
+    return matmul(jnp.where(sets.lengths[:, None] > 0, maxima.T, 0), regression.solver)

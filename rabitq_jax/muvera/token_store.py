@@ -1,0 +1,219 @@
+"""The tokens that an index keeps for reranking: as floats, as bytes or as RaBitQ codes."""
+
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rabitq_jax import checks, keys, memory, progress
+from rabitq_jax.kernels import chamfer_search
+from rabitq_jax.kernels.chamfer_search import EVERY_DOCUMENT, TokenArrays
+from rabitq_jax.kernels.search import Hits
+from rabitq_jax.muvera.sets import TokenSets, room_for, rows_of, spans_of
+from rabitq_jax.node import Array, Node
+from rabitq_jax.rabitq import grid
+from rabitq_jax.rotation import Rotation
+
+PRECISIONS = ("float32", "float16", "int8", "codes")
+SAMPLE_TOKENS = 4096
+
+
+class TokenStore(Node):
+    """Documents' tokens. Any but float32 are kept about their centre, each with its own scale.
+
+    Attributes:
+      rotation: for RaBitQ codes only. The arrays are then in its rotated space.
+    """
+
+    arrays: TokenArrays
+    rotation: Rotation | None
+
+    @classmethod
+    def plan(cls, sets: TokenSets, key: Array, precision: str, bits: int = 8) -> "TokenStore":
+        """A store without documents that suits these. `bits` is for "codes"."""
+        rotation = Rotation.create(key, sets.dim) if precision == "codes" else None
+        dim = rotation.size if rotation else sets.dim
+        bits = {"int8": 8, "codes": bits}.get(precision, 0)
+        rows = np.zeros((0, (dim + -dim % 4) * bits // 8 or dim), "uint8" if bits else precision)
+        none, spans = np.zeros(0, np.float32), np.zeros((0, 2), np.int32)
+        store = cls(TokenArrays(np.zeros(dim, np.float32), spans, none, none, rows, bits), rotation)
+        if precision == "float32":
+            return store
+        source = sets.source if isinstance(sets, Corpus) else None
+        previous = np.asarray(source.arrays.shift) if source else None
+        shift = _choose_shift(store._sample(sets), previous)
+        return store.replace(arrays=store.arrays.replace(shift=shift))
+
+    def __len__(self) -> int:
+        return self.arrays.spans.shape[0]
+
+    @property
+    def dim(self) -> int:
+        return self.rotation.dim if self.rotation else self.arrays.shift.shape[0]
+
+    @property
+    def precision(self) -> str:
+        if self.rotation:
+            return "codes"
+        return "int8" if self.arrays.bits else str(self.arrays.rows.dtype)
+
+    def suits(self, sets: TokenSets) -> bool:
+        """Whether more sets are large enough to keep their precision beside this shift."""
+        shift = np.abs(np.asarray(self.arrays.shift)).max()
+        return bool(shift <= 4 * np.median(np.abs(self._sample(sets)).max(1)))
+
+    def extended(
+        self,
+        count: int,
+        sets: TokenSets,
+        order: np.ndarray | None = None,
+        room: tuple[int, int] = (0, 0),
+    ) -> Self:
+        """The first `count` documents and then `sets`, in `order`, in new arrays.
+
+        `room` is the least number of documents and of tokens that the arrays must hold.
+        """
+        old = memory.on_host(self.arrays)
+        order = np.arange(len(sets)) if order is None else order
+        spans = spans_of(np.concatenate([old.spans[:count, 1], np.asarray(sets.lengths)[order]]))
+        kept, total = int(spans[:count, 1].sum()), int(spans[:, 1].sum())
+        checks.integer("the number of tokens", total, 0, checks.MAX_ROWS)
+        documents, tokens = max(len(spans), room[0]), max(total, room[1])
+        allocate = memory.workspace.get().zeros
+        new = old.replace(
+            spans=memory.zeros((documents, 2), np.int32),
+            radii=memory.zeros((documents,), np.float32),
+            scales=allocate((0 if old.rows.dtype == np.float32 else tokens,), np.float32),
+            rows=allocate((tokens, old.rows.shape[1]), old.rows.dtype),
+        )
+        new.spans[: len(spans)], new.radii[:count] = spans, old.radii[:count]
+        new.rows[:kept], new.scales[:kept] = old.rows[:kept], old.scales[:kept]
+        ordered = TokenSets(sets.tokens, np.asarray(sets.spans)[order])
+        with progress.bar("Storing", len(order), "documents") as bar:
+            for place in ordered.pieces(max(1, checks.CHUNK_VALUES // 4 // self.dim)):
+                self._write(new, count + place.start, ordered[place])
+                bar.update(place.stop - place.start)
+        if isinstance(sets, Corpus) and sets.source:
+            places = np.flatnonzero(order < len(sets.numbers))
+            source = memory.on_host(sets.source.arrays)
+            _carry(new, count + places, source, sets.numbers[order[places]])
+        return self.replace(arrays=new)
+
+    def _write(self, arrays: TokenArrays, first: int, sets: TokenSets) -> None:
+        residuals = self._rotated(sets.tokens) - arrays.shift
+        rows = slice(arrays.spans[first, 0], arrays.spans[first, 0] + len(residuals))
+        if arrays.rows.dtype == np.float32:
+            arrays.rows[rows] = residuals
+            return
+        peaks = np.abs(residuals).max(1)
+        units = residuals / np.where(peaks > 0, peaks, 1)[:, None]
+        lengths = np.linalg.norm(units, axis=1)
+        if self.rotation:
+            levels, scales = _codes(units, lengths, arrays.bits)
+        elif arrays.bits:
+            levels, scales = np.rint(units * 127.5 + 127.5).astype(np.uint8), 1 / 127.5
+            levels = np.pad(levels, ((0, 0), (0, -self.dim % 4)))
+        else:
+            levels, scales = units, 1.0
+        arrays.rows[rows] = chamfer_search.pack(levels, arrays.bits) if arrays.bits else levels
+        arrays.scales[rows] = peaks * scales
+        if self.rotation:  # A decoded token is longer than the one that it stands for.
+            lengths = np.linalg.norm(grid.points(levels, arrays.bits), axis=1) * scales
+        arrays.radii[first : first + len(sets)] = np.maximum.reduceat(
+            peaks * lengths, sets.spans[:, 0]
+        )
+
+    def take(self, documents: np.ndarray) -> "Corpus":
+        """Some documents, as well as they are known."""
+        arrays = memory.on_host(self.arrays)
+        spans = arrays.spans[documents]
+        if (spans < 0).any() or (spans.sum(1, dtype=np.int64) > len(arrays.rows)).any():
+            raise ValueError("the index is damaged: a document lies outside its tokens")
+        rows = rows_of(spans)
+        tokens = np.empty((len(rows), self.dim), np.float32)
+        step = max(1, checks.CHUNK_VALUES // 4 // self.dim)
+        for start in range(0, len(rows), step):
+            piece = arrays.residuals(rows[start : start + step]) + arrays.shift
+            if self.rotation:  # Whole steps only, for one compilation.
+                whole = np.pad(piece, ((0, step - len(piece)), (0, 0)))
+                piece = np.asarray(_invert(self.rotation, whole))[: len(piece)]
+            tokens[start : start + step] = piece
+        return Corpus(tokens, spans_of(spans[:, 1]), self, documents)
+
+    def search(
+        self, queries: TokenSets, k: int, allowed: Array, candidates: Array = EVERY_DOCUMENT
+    ) -> Hits:
+        """The best allowed documents, of all or of int32 (queries, any) candidates."""
+        tokens = self._rotated(checks.float32(queries.tokens))
+        return chamfer_search.chamfer_search(
+            tokens, queries.spans, self.arrays, k, allowed, candidates
+        )
+
+    def _rotated(self, tokens: Array) -> Array:
+        return self.rotation.apply_fast(tokens) if self.rotation else tokens
+
+    def _sample(self, sets: TokenSets) -> np.ndarray:
+        count = min(SAMPLE_TOKENS, int(np.asarray(sets.lengths).sum()))
+        return self._rotated(sets.sample_tokens(keys.generator(0), count))
+
+
+class Corpus(TokenSets):
+    """Documents on their way into a store, with what else is known about them.
+
+    Attributes:
+      source: the store that the first of them were decoded from, if any,
+      numbers: and their numbers there. Their rows are carried over, so rebuilding adds no error.
+      queries: samples of what will be asked, if the user gave any.
+    """
+
+    source: TokenStore | None = None
+    numbers: Array = None
+    queries: TokenSets | None = None
+
+
+_invert = jax.jit(Rotation.invert)
+
+
+def _carry(to: TokenArrays, places: np.ndarray, source: TokenArrays, numbers: np.ndarray) -> None:
+    """Copies documents between host arrays, if both keep rounded tokens in the same way."""
+    if len(to.scales) and to.bits == source.bits and np.array_equal(to.shift, source.shift):
+        rows, source_rows = rows_of(to.spans[places]), rows_of(source.spans[numbers])
+        to.rows[rows], to.scales[rows] = source.rows[source_rows], source.scales[source_rows]
+        to.radii[places] = source.radii[numbers]
+
+
+def _distances(tokens: np.ndarray, point: np.ndarray | int) -> np.ndarray:
+    """What sets the rounding error of tokens that are stored about a point."""
+    return np.abs(tokens - point).max(1)
+
+
+def _swamps(shift: np.ndarray, tokens: np.ndarray) -> bool:
+    """Whether a shift is so long that the shortest tokens would lose precision by it."""
+    return bool((_distances(tokens, shift) > 2 * _distances(tokens, 0)).mean() > 0.01)
+
+
+def _choose_shift(tokens: np.ndarray, previous: np.ndarray | None) -> np.ndarray:
+    """The median token, which no outlier moves, unless the previous shift is about as good."""
+    shift = np.median(tokens, axis=0)
+    shift = np.zeros_like(shift) if _swamps(shift, tokens) else shift
+    if previous is None or previous.shape != shift.shape or _swamps(previous, tokens):
+        return shift
+    old, new = (np.median(_distances(tokens, point)) for point in (previous, shift))
+    return previous if old <= 1.5 * new else shift
+
+
+@partial(jax.jit, static_argnums=1)
+def _quantize(units: Array, bits: int) -> tuple[Array, Array]:
+    levels = grid.quantize(units, bits)
+    overlaps = (grid.points(levels, bits) * units).sum(1)
+    return levels, jnp.where(overlaps > 0, 1 / overlaps, 0)
+
+
+def _codes(vectors: np.ndarray, lengths: np.ndarray, bits: int) -> tuple[np.ndarray, Any]:
+    """RaBitQ's levels y, and the scale |x| / <y, x / |x|> that makes products with y unbiased."""
+    units = vectors / np.where(lengths > 0, lengths, 1)[:, None]
+    units = np.pad(units, ((0, room_for(len(units)) - len(units)), (0, 0)))
+    levels, scales = (np.asarray(part)[: len(vectors)] for part in _quantize(units, bits))
+    return levels, scales * lengths

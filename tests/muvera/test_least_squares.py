@@ -1,0 +1,63 @@
+import jax
+import numpy as np
+import pytest
+
+import rabitq_jax as rq
+from rabitq_jax.muvera.least_squares import RIDGE
+from tests import muvera_reference as reference
+from tests.muvera_reference import corpus, padded
+
+DOCUMENTS, QUERIES = corpus(300)
+
+
+@pytest.fixture(scope="module")
+def encoder():
+    return rq.LeastSquaresEncoder.fit(0, DOCUMENTS)
+
+
+def features(encoder, tokens):
+    weights, biases = (np.float64(x) for x in jax.tree.leaves(encoder.features))
+    return np.maximum(tokens @ weights + np.linalg.norm(tokens, axis=1)[:, None] * biases, 0)
+
+
+def test_queries_sum_features_and_documents_solve_the_ridge_problem(encoder):
+    expected = [features(encoder, 3 * q).sum(0) for q in QUERIES]
+    np.testing.assert_allclose(
+        encoder.encode_queries([3 * q for q in QUERIES]), expected, atol=1e-4
+    )
+    probes = np.float64(encoder.regression.probes)
+    psi, maxima = features(encoder, probes), reference.chamfer(probes[:, None], DOCUMENTS[:3])
+    penalty = np.sqrt(RIDGE * np.square(psi).sum(0).mean()) * np.eye(encoder.output_dim)
+    solved = np.linalg.lstsq(np.vstack([psi, penalty]), np.pad(maxima, ((0, len(penalty)), (0, 0))))
+    np.testing.assert_allclose(encoder.encode_documents(DOCUMENTS[:3]), solved[0].T, atol=2e-5)
+
+
+def test_products_follow_chamfer_similarity(encoder):
+    products = encoder.encode_queries(QUERIES) @ encoder.encode_documents(DOCUMENTS).T
+    exact = reference.chamfer(QUERIES, DOCUMENTS)
+    assert np.median([np.corrcoef(p, e)[0, 1] for p, e in zip(products, exact, strict=True)]) > 0.9
+    assert abs(products.mean() / exact.mean() - 1) < 0.05
+
+
+def test_padding_and_empty_sets_under_jit_and_grad(encoder):
+    sets = [DOCUMENTS[0], np.zeros((0, 32), np.float32), DOCUMENTS[1]]
+    tokens, lengths = padded(sets)
+    for encode in (type(encoder).encode_queries, type(encoder).encode_documents):
+
+        def total(tokens, encoder, lengths, encode=encode):
+            return (found := encode(encoder, tokens, lengths)).sum(), found
+
+        gradient, found = jax.jit(jax.grad(total, has_aux=True))(tokens, encoder, lengths)
+        np.testing.assert_allclose(found, encode(encoder, sets), atol=1e-5)
+        assert not found[1].any()
+        # Both encodings scale with the tokens, so Euler's identity gives the gradient along them.
+        np.testing.assert_allclose((gradient * np.nan_to_num(tokens)).sum(), found.sum(), rtol=1e-3)
+
+
+def test_mistakes_are_refused(encoder):
+    with pytest.raises(ValueError, match="no tokens"):
+        rq.LeastSquaresEncoder.fit(0, np.zeros((0, 4)), [0])
+    with pytest.raises(ValueError, match="features"):
+        rq.LeastSquaresEncoder.fit(0, DOCUMENTS, features=0)
+    with pytest.raises(ValueError, match="queries only"):
+        encoder.for_queries().encode_documents(DOCUMENTS)
