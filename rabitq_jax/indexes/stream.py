@@ -1,5 +1,6 @@
 """Builds an index that is larger than memory, from a mapped file or a stream of chunks."""
 
+import contextlib
 import itertools
 import math
 import mmap
@@ -115,7 +116,10 @@ class DiskWorkspace(memory.Workspace):
             file.truncate(size)
             if hasattr(os, "posix_fallocate"):  # A full disk then raises here, not SIGBUS later.
                 os.posix_fallocate(file.fileno(), 0, size)
-            return np.frombuffer(mmap.mmap(file.fileno(), size), dtype).reshape(shape)
+            data = mmap.mmap(file.fileno(), size)
+        with contextlib.suppress(AttributeError, OSError):
+            data.madvise(mmap.MADV_HUGEPAGE)  # Page faults would take longer than the writes.
+        return np.frombuffer(data, dtype).reshape(shape)
 
     def grouped(
         self, rows: np.ndarray, vectors: np.ndarray
@@ -131,13 +135,13 @@ class DiskWorkspace(memory.Workspace):
             return
         sizes = np.bincount(rows // window) * record.itemsize
         starts = np.cumsum(sizes) - sizes
-        ends = starts.copy()
+        ends, buffer = starts.copy(), np.empty(window, record)
         with tempfile.TemporaryFile(dir=self.folder) as file:
             with progress.bar("Sorting", len(rows)) as bar:
                 for place, chunk in checks.chunks(vectors, window):
-                    order = np.argsort(rows[place])
-                    records = np.empty(len(chunk), record)
-                    records["row"], records["vector"] = rows[place][order], chunk[order]
+                    records, ranks = buffer[: len(chunk)], np.empty(len(chunk), np.intp)
+                    ranks[np.argsort(rows[place])] = np.arange(len(chunk))
+                    records["row"][ranks], records["vector"][ranks] = rows[place], chunk
                     regions, firsts = np.unique(records["row"] // window, return_index=True)
                     for region, part in zip(regions, np.split(records, firsts[1:]), strict=True):
                         file.seek(ends[region])
@@ -145,6 +149,6 @@ class DiskWorkspace(memory.Workspace):
                     bar.update(len(chunk))
             for start in starts[::-1]:  # From the end, so that the file shrinks as the index grows.
                 file.seek(start)
-                records = np.frombuffer(file.read(), record)
+                records = buffer[: file.readinto(buffer.view(np.uint8).data) // record.itemsize]
                 file.truncate(start)
                 yield records["row"], records["vector"]

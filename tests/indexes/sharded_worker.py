@@ -6,7 +6,6 @@ import os
 import signal
 from pathlib import Path
 
-import jax
 import numpy as np
 import psutil
 import pytest
@@ -17,7 +16,6 @@ from tests import reference
 
 
 def main(process, port, folder):
-    jax.config.update("jax_disable_most_optimizations", True)
     mesh = two_processes.join(process, port, heartbeat_seconds=60)
     vectors, queries = reference.clustered(1001, 32)
     truth = reference.neighbors(vectors, queries)

@@ -16,8 +16,9 @@ LIMIT = two_processes.TIME_LIMIT_SECONDS
 
 
 @pytest.fixture(autouse=True)
-def children_find_this_package(monkeypatch):
+def environment_of_the_children(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", f"{Path(rq.__file__).parents[1]}:{ROOT}")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 def test_the_documented_command(tmp_path):
