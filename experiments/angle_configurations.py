@@ -25,7 +25,7 @@ SETS = {
     "S_pol, Hadamard": ("hadamard", 1),
     "S_pol, R = 8": ("pol", 8),
 }
-SIZES = 2 ** np.arange(1, 13)
+SIZES = [2**power for power in range(1, 13)]
 
 
 @harness.define(

@@ -5,7 +5,7 @@ the span of the first three axes, where a poor rotation shows most.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,7 @@ def check_k1(
     alignment: np.ndarray,
     k1: np.ndarray,
     axes: np.ndarray,
-    style: dict[str, str],
+    style: dict[str, Any],
 ) -> dict[str, float]:
     # Each sample has its own law, given its alignment. Its own CDF makes it uniform.
     for at in (THRESHOLD, -1):
@@ -151,7 +151,7 @@ def check_k2(
     alignment: np.ndarray,
     k2: np.ndarray,
     axes: Axes,
-    style: dict[str, str],
+    style: dict[str, Any],
 ) -> dict[str, float]:
     threshold = COSINES[THRESHOLD]
     passed = k2 >= threshold

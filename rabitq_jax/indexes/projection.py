@@ -198,7 +198,7 @@ def build_projections(
     offsets = store.to_working(checks.float32(sample)).astype(np.float64) - center
     lengths = np.linalg.norm(offsets, axis=1)
     radius = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
-    projector = Projector(center, np.float32([max(radius, 1e-15)]), directions)
+    projector = Projector(center, np.full(1, max(radius, 1e-15), np.float32), directions)
     with progress.bar("sorting projections", m, "lists") as bar:
         lists = sorted_lists(store, projector, m, depth, lambda done: bar.update(done - bar.n))
     return Projections(ProjectionArrays(store, projector, lists), configuration)
