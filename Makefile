@@ -28,7 +28,7 @@ lint: $(VENV)/.with-lint native-strict
 	@"$(BIN)/clang-format" --dry-run --Werror $(CXX_FILES)
 
 fuzz: $(VENV)/.with-test native-strict
-	"$(BIN)/python" -m tests.fuzz $(ARGS)
+	"$(BIN)/python" -m tests.fuzz.run $(ARGS)
 
 clean:
 	rm -rf build dist rabitq_jax/_native*.so

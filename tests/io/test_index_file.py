@@ -1,9 +1,7 @@
-import json
 import os
 import resource
 import signal
 import stat
-import struct
 import subprocess
 import sys
 import tracemalloc
@@ -12,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xxhash
 
 import rabitq_jax as rq
 from rabitq_jax.indexes.ids import Ids
@@ -20,6 +17,7 @@ from rabitq_jax.io import atomic, index_file
 from rabitq_jax.io.errors import FileFormatError
 from rabitq_jax.rotation import Rotation
 from tests import reference
+from tests.index_bytes import join, split
 
 VECTORS, QUERIES = reference.clustered(300, 24)
 
@@ -34,20 +32,6 @@ def index():
 def path(index, tmp_path):
     index.save(tmp_path / "index")
     return tmp_path / "index"
-
-
-def split(data):
-    """The header and the arrays of a file, as docs/format.md lays them out."""
-    size = struct.unpack_from("<I", data, 12)[0]
-    return json.loads(data[32 : 32 + size]), data[32 + size : -8]
-
-
-def join(header, body, version=1):
-    text = header if isinstance(header, bytes) else json.dumps(header).encode()
-    text += b" " * (-(32 + len(text)) % 64)
-    sizes = version, len(text), 40 + len(text) + len(body), xxhash.xxh3_64_intdigest(text)
-    data = b"RABITQJX" + struct.pack("<IIQQ", *sizes) + text + body
-    return data + struct.pack("<Q", xxhash.xxh3_64_intdigest(data))
 
 
 def assert_same(a, b):

@@ -1,0 +1,161 @@
+"""What is fuzzed: sound files to start from, and what must hold for whatever is made of them."""
+
+import gzip
+import io
+import json
+import struct
+from functools import partial
+
+import numpy as np
+import safetensors.numpy
+
+import rabitq_jax as rq
+from rabitq_jax.indexes import kinds
+from rabitq_jax.indexes.base import Index
+from tests import make_golden
+from tests.fuzz import mutations
+
+X = np.random.default_rng(0).normal(size=(6, 4)).round(3).astype(np.float32)
+SETS = {"tokens": X, "lengths": np.array([2, 4]), "ids": np.array([7, 3]), "test": X[:2]}
+OPTIONS = [{}] * 12 + [
+    {"queries": True},
+    {"dim": 4},
+    {"name": "e"},
+    {"header": True},
+    {"header": False},
+    {"label_column": 1},
+    {"label_column": "none"},
+    {"columns": "2:"},
+    {"decimal": "comma"},
+    {"decimal": "point"},
+    {"delimiter": "space"},
+    {"delimiter": ";"},
+    {"encoding": "cp1252"},
+]
+VARIANTS = {
+    "ivf": [{"rerank": "codes", "bits": 1}, {"metric": "ip", "bits": 5, "rotation": "haar"}],
+    "graph": [{"routing": "ks2", "builder": "hnsw"}, {"routing": "peos"}, {"routing": "none"}],
+}
+
+
+class Reader:
+    """A reader gives a consistent result or a FileFormatError of one line that names the file."""
+
+    def __init__(self, make_samples, pieces, folder):
+        self.samples, self.pieces = make_samples(), pieces
+
+    def write(self, chance, folder):
+        ending, data = chance.choice(self.samples)
+        (path := folder / f"input.{ending}").write_bytes(
+            mutations.damage(chance, data, self.pieces)
+        )
+        return path
+
+    def attempt(self, chance, path):
+        try:
+            found = rq.read_vectors(path, **chance.choice(OPTIONS))
+        except rq.FileFormatError as error:
+            assert str(error).startswith(str(path)) and "\n" not in str(error), error
+            return False
+        assert found.vectors.ndim == 2 and found.vectors.size and found.vectors.tobytes()
+        assert found.lengths is None or found.lengths.sum() == len(found.vectors)
+        assert all(tags is None or len(tags) == len(found) for tags in (found.ids, found.labels))
+        assert all(label.encode() is not None for label in found.labels or ())
+        return True
+
+
+class Loader:
+    """What loads must answer in the right shape, or refuse with a ValueError or a TypeError."""
+
+    def __init__(self, folder):
+        self.samples = []
+        for kind in kinds.all_kinds():
+            for number, settings in enumerate([{}, *VARIANTS.get(kind, [])]):
+                if not (path := folder / f"{kind}-{number}.index").exists():
+                    make_golden.build(kind, **settings).save(path)
+                self.samples.append(path.read_bytes())
+        self.queries = {kind: make_golden.data(kind)[2] for kind in kinds.all_kinds()}
+
+    def write(self, chance, folder):
+        data = mutations.damage_index(chance, chance.choice(self.samples))
+        (path := folder / "input.index").write_bytes(data)
+        return path
+
+    def attempt(self, chance, path):
+        try:
+            index = rq.load(path)
+        except rq.FileFormatError:
+            return False
+        if not isinstance(index, Index):
+            return False
+        queries, k = self.queries[index.kind], chance.choice([1, 5, 200])
+        settings = chance.choice([{}, {}, {"radius": 50.0}, {"allow": 2**40 + np.arange(200)}])
+        if index.effort_name:
+            settings = settings | {index.effort_name: chance.choice([None, 1, 3, 1000])}
+        try:
+            index.describe()
+            found = index.search(*queries, k=k, **settings)
+            assert found.ids.shape == found.distances.shape == (len(queries[-1]), k)
+            assert index.labels is None or len(index.labels(found.ids)) == len(found.ids)
+        except (ValueError, TypeError):
+            return False
+        return True
+
+
+def _saved(save, *arrays, **named):
+    save(file := io.BytesIO(), *arrays, **named)
+    return file.getvalue()
+
+
+def _vecs():
+    typed = {"fvecs": X, "ivecs": X.astype(np.int32), "bvecs": X.astype(np.int8)}
+    return [(end, b"".join(b"\4\0\0\0" + row.tobytes() for row in x)) for end, x in typed.items()]
+
+
+def _bins():
+    typed = {"fbin": X, "ibin": X.astype(np.int32), "u8bin": X.astype(np.int8)}
+    return [(end, struct.pack("<II", 6, 4) + x.tobytes()) for end, x in typed.items()]
+
+
+def _arrays():
+    labelled = {"e": X.reshape(2, 3, 4), "lengths": [1, 3], "words": ["é", "b"]}
+    return [
+        *(("npy", _saved(np.save, x)) for x in (X, X.T, X[0], X.reshape(2, 3, 4))),
+        *(("npz", _saved(np.savez, **arrays)) for arrays in (SETS, labelled)),
+        ("npz", _saved(np.savez_compressed, **SETS)),
+        ("safetensors", safetensors.numpy.save(SETS)),
+    ]
+
+
+def _tables():
+    rows = [",".join(map(str, row)) for row in X]
+    plain, named = "\n".join(rows), "\n".join(f"wörd{n},{row}" for n, row in enumerate(rows))
+    texts = [
+        plain,
+        f"Title\n\nname,e0,e1,e2,e3\n{named}\n",
+        f"name,a,b,c,d\r\n{named}".replace(",", ";").replace(".", ","),
+        f"6,4\n{named}".replace(",", " "),
+        ",0,1,2,3\n" + "\n".join(f"{n},{row}" for n, row in enumerate(rows)),
+        "id\ttext\te\n" + "\n".join(f'{n}\t"a\nb"\t"[{row}]"' for n, row in enumerate(rows)),
+    ]
+    packed = [("csv", named.encode("utf-16")), ("csv.gz", gzip.compress(plain.encode(), mtime=0))]
+    return [("csv", text.encode()) for text in texts] + packed
+
+
+def _json():
+    records = [
+        {"id": n, "name": "é", "e": row} for n, row in enumerate(X.astype(float).round(3).tolist())
+    ]
+    listed = [records, X.round().tolist(), X.round().reshape(2, 3, 4).tolist()]
+    lines = [("jsonl", "\n".join(map(json.dumps, each)).encode()) for each in listed]
+    return lines + [("json", json.dumps(each, indent=1).encode()) for each in listed]
+
+
+TARGETS = {
+    "index": Loader,
+    "vecs": partial(Reader, _vecs, mutations.WORDS),
+    "bin": partial(Reader, _bins, mutations.WORDS),
+    "arrays": partial(Reader, _arrays, mutations.WORDS + mutations.TOKENS),
+    "table": partial(Reader, _tables, mutations.TOKENS),
+    "json": partial(Reader, _json, mutations.TOKENS),
+}
