@@ -16,11 +16,12 @@ from rabitq_jax.io.labels import Labels
 from tests import reference
 
 FOLDER = Path(__file__).parent / "golden"
-ITEMS, ADDED, DIM, K = 100, 4, 20, 5
+ITEMS, ADDED, DIM, K = 64, 4, 20, 5
 SETTINGS = {
     "flat": {"metric": "cosine", "rerank": "codes", "bits": 4},
     "ivf": {"metric": "l2", "nlist": 6},
-    "graph": {"metric": "l2"},
+    "graph": {"metric": "l2", "levels": 8},
+    "multivector": {"encoder": "fde", "repetitions": 2, "simhash_bits": 2, "projection_dim": 8},
     "projection": {"metric": "ip", "m": 32, "configuration": "sym"},
 }
 
@@ -28,7 +29,7 @@ SETTINGS = {
 def data(kind):
     """The arguments of `build`, of `add` and of `search`."""
     sets = kinds.takes_sets(kinds.named(kind))
-    counts = ITEMS // 2 if sets else ITEMS, ADDED, 6
+    counts = ITEMS, ADDED, 6
     lengths = [np.arange(count) % 3 + 1 if sets else np.ones(count, int) for count in counts]
     ends = np.cumsum([each.sum() for each in lengths])
     parts = np.split(reference.clustered(ends[-1], DIM)[0].round(2), ends[:-1])

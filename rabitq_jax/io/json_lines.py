@@ -24,11 +24,14 @@ def read(lines: Iterable[str], options: Options, whole: bool = False) -> VectorF
             noun = f"list of numbers on {place}"
             name = vector_file.vector_name(lists, options.name, VECTOR_NAMES, noun)
             notes = (f"vectors from {name}",) if len(lists) > 1 else ()
-            textual = {k: type(v) is str for k, v in record.items() if type(v) in (str, int, float)}
-            tags = {key: [] for key in vector_file.tag_columns(textual, options.label_column)}
+            texts = [key for key, value in record.items() if isinstance(value, str)]
+            tags = {key: [] for key in record if key in (*texts[:2], options.label_column)}
         if name is not None:
             if not isinstance(record, dict) or name not in record:
                 raise FileFormatError(f"{place} has no field {name!r}, unlike the first")
+            for key in record:  # The first records may lack an id or a label.
+                if key not in tags and key != name and vector_file.is_tag_name(key):
+                    tags[key] = [None] * len(lengths)
             for key, collected in tags.items():
                 collected.append(record.get(key))
             record = record[name]
@@ -42,7 +45,10 @@ def read(lines: Iterable[str], options: Options, whole: bool = False) -> VectorF
         raise FileFormatError("it holds no vectors")
     vectors = np.frombuffer(values, np.float32).reshape(-1, shape[-1])
     sets = np.array(lengths) if len(shape) == 2 else None
-    return VectorFile(vectors, sets, notes=notes).tagged(tags)
+    types = {key: set(map(type, column)) for key, column in tags.items()}
+    textual = {key: str in found for key, found in types.items() if not found & {list, dict}}
+    chosen = vector_file.tag_columns(textual, options.label_column)
+    return VectorFile(vectors, sets, notes=notes).tagged({key: tags[key] for key in chosen})
 
 
 def is_record(line: str) -> bool:

@@ -114,7 +114,8 @@ def _read(path: str, kind: str, options: Options) -> VectorFile:
             first = next(lines, "\n")
             every = itertools.chain([first], lines)
             if kind in ("json", "jsonl") or (kind == "txt" and json_lines.is_record(first)):
-                return json_lines.read(every, options, whole=kind == "json")
+                whole = kind == "json" or first.replace(" ", "").startswith(("[\n", "[{"))
+                return json_lines.read(every, options, whole)
             return tables.read(every, options)
     if path == "-" or (os.path.exists(path) and not os.path.isfile(path)):
         raise FileFormatError(f"the {kind} format can only be read from an ordinary file")

@@ -181,6 +181,10 @@ def _assign_columns(layout: Layout, data: list[Row], options: Options) -> None:
     values = [[row[place] for row in padded] for place in range(layout.width)]
     kinds = [_kind(column, not place) for place, column in enumerate(values)]
     names = layout.header or [f"column {place + 1}" for place in range(layout.width)]
+    stems = [_stem(name) for name, kind in zip(names, kinds, strict=True) if kind == "number"]
+    for place, name in enumerate(layout.header or ()):  # Beside e0 and e1, e2 may not be empty.
+        if kinds[place] == "empty" and "0" in _stem(name) and _stem(name) in stems[-1:]:
+            kinds[place] = "number"
     layout.empty = [place for place, kind in enumerate(kinds) if kind == "empty"]
     used = [place for place in range(layout.width) if place not in layout.empty]
 
@@ -208,6 +212,7 @@ def _assign_columns(layout: Layout, data: list[Row], options: Options) -> None:
             and _starts_with_ids(layout, names, values, options.dim)
         ):
             label = layout.coordinates.pop(0)
+        _sort_numbered(layout, names)
     if options.columns is not None:
         layout.coordinates = _places(options.columns, names)
     layout.packed = len(layout.coordinates) == 1 and layout.coordinates[0] in lists
@@ -222,6 +227,20 @@ def _assign_columns(layout: Layout, data: list[Row], options: Options) -> None:
     layout.empty = [p for p in layout.empty if p not in (*layout.coordinates, label)]
     if left := [names[place] for place in rest if place not in layout.tags.values()]:
         layout.notes.append(f"left out {listed(left)}")
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[0-9]+", "0", name)
+
+
+def _sort_numbered(layout: Layout, names: list[str]) -> None:
+    """Puts columns like e0, e1, e10, e2, which some tools sort as text, back in order."""
+    stems = {_stem(names[place]) for place in layout.coordinates}
+    numbers = {place: re.findall("[0-9]{1,9}", names[place]) for place in layout.coordinates}
+    ordered = sorted(layout.coordinates, key=lambda place: [*map(int, numbers[place])])
+    if len(stems) == 1 and ordered != layout.coordinates:
+        layout.coordinates = ordered
+        layout.notes.append("columns taken in the order of their numbers")
 
 
 def _is_tag(name: str, values: list[str], first: bool) -> bool:
@@ -246,7 +265,7 @@ def _refuse_doubtful_columns(
                 f"line {line}: {quoted(values[place][0])} in {names[place]} is not a plain number; "
                 f"repair it, make it the label with --label_column={place + 1}, or {remedy}"
             )
-    stems = [re.sub(r"[0-9]+", "0", names[place]) for place in places]
+    stems = [_stem(names[place]) for place in places]
     stem, count = collections.Counter(stems).most_common(1)[0]
     if layout.header and "0" in stem and len(places) > count >= max(2, len(places) / 2):
         series = [place for place, each in zip(places, stems, strict=True) if each == stem]

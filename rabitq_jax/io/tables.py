@@ -18,6 +18,7 @@ SAMPLE_LINES = 200  # The layout is inferred from these, and every later row mus
 SAMPLE_CHARACTERS = 1 << 20
 BLOCK_CELLS = 1 << 17
 MAX_CELL = 1 << 24  # One cell may hold a whole vector.
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def read(lines: Iterator[str], options: Options) -> VectorFile:
@@ -61,7 +62,18 @@ def _read(lines: Iterator[str], options: Options) -> VectorFile:
             "follow; if it was cut on purpose, pass --header"
         )
     notes = [*layout.notes, *(["decimal commas"] if numbers.decimal == "," else [])]
+    if layout.header and _ends_with_totals(vectors, tags):
+        vectors, tags = vectors[:-1], {name: column[:-1] for name, column in tags.items()}
+        notes.append("left out the row of totals")
     return VectorFile(vectors, notes=tuple(notes)).tagged(tags)
+
+
+def _ends_with_totals(vectors: np.ndarray, tags: dict[str, list[str]]) -> bool:
+    """Whether the last row is called a total, and is one."""
+    if len(vectors) < 3 or not any(_TOTAL.fullmatch(column[-1]) for column in tags.values()):
+        return False
+    sums = vectors[:-1].sum(0, dtype=np.float64)
+    return np.allclose(vectors[-1], sums, rtol=1e-3, atol=0.01 * np.abs(sums).mean())
 
 
 def _coordinates(rows: Iterator[Row], layout: Layout, tags: dict[str, list[str]]) -> Iterator[Row]:

@@ -21,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_FENCE = re.compile(r"```[a-z]*")  # Around text that was copied from Markdown.
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -42,15 +43,16 @@ def lines(path: str, encoding: str | None) -> Generator[str, None, None]:
             for number, line in enumerate(decoded, 1):
                 if "\0" in line:
                     raise FileFormatError(
-                        f"line {number} is not text; name its format with --file_format, "
-                        "or its encoding with --encoding"
+                        f"line {number} has a NUL byte; if this is no text, name the format with "
+                        "--file_format, and otherwise the encoding with --encoding"
                     )
                 if not line.isascii() and _UNDECODED.search(line):
                     raise _undecodable(number, encoding)
                 if number % 1024 == 0:
                     bar.update(source.tell() - bar.n)
                 # Joined files have byte-order marks inside, and DOS ended files with Ctrl-Z.
-                yield line.lstrip("\ufeff").rstrip("\x1a\n") + "\n"
+                line = line.lstrip("\ufeff").rstrip("\x1a\n")
+                yield "\n" if _FENCE.fullmatch(line) else line + "\n"
         except UnicodeError as error:
             raise _undecodable(number + 1, encoding) from error
         except (gzip.BadGzipFile, zlib.error, EOFError) as error:

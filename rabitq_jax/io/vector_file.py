@@ -10,6 +10,7 @@ import numpy as np
 from rabitq_jax.io.errors import FileFormatError
 
 VECTOR_NAMES = ("train", "vectors", "vector", "embeddings", "embedding", "emb", "tokens", "values")
+_ID = re.compile(r"0|[1-9][0-9]{0,18}|(0|[1-9][0-9]{0,14})\.0")  # Longer floats may be rounded.
 _ID_NAME = re.compile(r"(.*[_ .-])?(ids?|uuid)|idx|index|key|row|no\.?|nr\.?|#|(doc|p|q|u)id")
 _UNNAMED = re.compile(r"|unnamed: 0|__index_level_0__")  # The row numbers that pandas writes.
 _LABEL_NAME = re.compile(r"(label|word|name|title|term|token|class|target)s?")
@@ -126,11 +127,12 @@ def _as_text(value: Any) -> str:
 
 
 def _as_ids(values: Sequence[Any] | np.ndarray) -> np.ndarray | None:
-    """The values as ids, unless that would change how one is written."""
+    """The values as ids, unless that would lose something, such as a leading zero."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
         ids = values.astype(np.int64)
-    elif all(re.fullmatch(r"0|[1-9][0-9]{0,18}", _as_text(value)) for value in values):
-        ids = np.array([int(value) for value in values], np.uint64).astype(np.int64)
+    elif all(_ID.fullmatch(_as_text(value)) for value in values):
+        numbers = [int(_as_text(value).removesuffix(".0")) for value in values]
+        ids = np.array(numbers, np.uint64).astype(np.int64)
     else:
         return None
     ordered = np.sort(ids)

@@ -32,7 +32,12 @@ OPTIONS = [{}] * 12 + [
     {"delimiter": ";"},
     {"encoding": "cp1252"},
 ]
+_FDE = dict.fromkeys(("repetitions", "simhash_bits", "projection_dim"))
 VARIANTS = {
+    "multivector": [
+        {"rerank": "codes", "inner": "pq"},
+        _FDE | {"encoder": "least_squares", "rerank": "float16", "inner": "graph"},
+    ],
     "ivf": [{"rerank": "codes", "bits": 1}, {"metric": "ip", "bits": 5, "rotation": "haar"}],
     "graph": [{"routing": "ks2", "builder": "hnsw"}, {"routing": "peos"}, {"routing": "none"}],
 }

@@ -195,6 +195,8 @@ def test_json(tmp_path):
         (tmp_path / name).write_bytes(data)
         found = read_vectors(tmp_path / name)
         assert np.array_equal(found.vectors, X) and found.labels == (None if name == "d" else WORDS)
+    (tmp_path / "late.jsonl").write_text('{"v": [1]}\n{"v": [2], "label": "b"}')
+    assert read_vectors(tmp_path / "late.jsonl").labels == ["", "b"]
     (tmp_path / "sets.jsonl").write_text(f"{X[:2].tolist()}\n{X[2:].tolist()}")
     assert read_vectors(tmp_path / "sets.jsonl").lengths.tolist() == [2, 4]
 

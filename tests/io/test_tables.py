@@ -49,10 +49,15 @@ PLAIN = {
     "excel hint": "sep=;\n" + table(delimiter=";"),
     "thousands": table(delimiter=";", decimal=",").replace("1200", "1.200"),
     "typeset minus": table().replace("-", "−"),
+    "fenced": f"```csv\n{table()}```\n",
+    "sorted as text": table(
+        header="e1,e10,e2", rows=[",".join(map(str, r)) for r in X[:, [0, 2, 1]]]
+    ),
     "gzip": gzip.compress(table().encode()),
 }
 LABELLED = {
     **{name: table(WORDS).encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "totals": table(WORDS, header="word,x,y,z") + "Total,8.0025,3.375,1197",
     "crlf": table(WORDS).replace("\n", "\r\n"),
     "cr": table(WORDS).replace("\n", "\r"),
     "last": "".join(f"{row},{word}\n" for row, word in zip(ROWS, WORDS, strict=True)),
@@ -83,6 +88,7 @@ def test_a_table_with_labels(read, name):
     [
         (table(["9", str(2**63 - 1), "4"], header="doc_id,x,y,z"), [9, 2**63 - 1, 4]),
         (table("123"), [1, 2, 3]),
+        (table(["7.0", "10.0", "0.0"], header="id,x,y,z"), [7, 10, 0]),
         (table("012", header=",0,1,2"), [0, 1, 2]),
     ],
 )
@@ -145,6 +151,7 @@ def test_a_bad_row_is_never_skipped_or_guessed(read, row, line):
     [
         ("\n\n", "empty"),
         ("x,y\n", "no numbers"),
+        ("e0,e1,e2\n0.5,,1.5\n2.5,,3.5", "line 2: a cell is empty"),
         ("0,5;1,5\n2.5;1,5", "line 2: '2.5' does not fit the decimal mark"),
         ('a,0.5,1.5\n"b,0.5,1.5\nc",0.5,1.5', "line 2: a quote opens"),
     ],
