@@ -4,7 +4,7 @@ Each method answers one query a call on one core, scanning every list for the ne
 includes preparing the query for each list. The errors are those of the same code path.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments import harness, rabitq_baselines, rabitq_clusters
+from experiments import harness, rabitq_clusters
 from experiments.harness import Option, cache, plots, timing
-from experiments.rabitq_baselines import Baseline, by_row
+from experiments.rabitq_baselines import Baseline, by_row, divisor_near
 from experiments.rabitq_clusters import Clusters
 from rabitq_jax import IVFIndex, RaBitQ
 from rabitq_jax.kernels import scan
@@ -76,18 +76,12 @@ def bitwise(run: harness.Run, clusters: Clusters, size: int) -> Entry:
     return Entry(METHODS[1], size, estimates, lambda q: np.asarray(distances(q)).argmin())
 
 
-def baselines(
-    clusters: Clusters, folder: Path, widths: tuple[float, ...], training_rows: int, lsq_dim: int
-) -> Iterator[Entry]:
-    data = clusters.data
-    kinds = [("PQ", 4), ("OPQ", 4), ("PQ", 8), ("OPQ", 8)] + [("LSQ", 4)] * (data.dim <= lsq_dim)
-    for method, bits in kinds:
-        for width in widths:
-            parts = rabitq_baselines.divisor_near(data.dim, data.dim * width / bits)
-            baseline = Baseline(method, parts, bits, training_rows)
-            index = baseline.load(clusters, folder)
-            estimates = baseline.estimates(index, data.test)
-            yield Entry(baseline.name, parts * bits, estimates, partial(index.search, k=1))
+def from_faiss(baseline: Baseline, clusters: Clusters, folder: Path) -> Entry:
+    index = baseline.load(clusters, folder)
+    estimates = baseline.estimates(index, clusters.data.test)
+    return Entry(
+        baseline.name, baseline.parts * baseline.bits, estimates, partial(index.search, k=1)
+    )
 
 
 def ask_each(entry: Entry, queries: np.ndarray) -> None:
@@ -99,8 +93,9 @@ def ask_each(entry: Entry, queries: np.ndarray) -> None:
     data="vectors",
     needs=["faiss"],
     paddings=Option((1, 2, 4), "RaBitQ's code lengths, in multiples of the dimension.", quick=(1,)),
-    widths=Option((1.0, 2.0), "The baselines' bits a dimension.", quick=(0.25,)),
-    training_rows=Option(10_000, "Rows that the baselines are trained on.", quick=300),
+    widths=Option((1.0, 2.0), "PQ's and OPQ's bits a dimension.", quick=(0.125,)),
+    training_rows=Option(10_000, "Rows that the baselines are trained on.", quick=256),
+    lsq_parts=Option((16, 32), "LSQ's M. Its build time grows as M².", quick=(4,)),
     lsq_dim=Option(128, "LSQ is slow to build, and is left out above this dimension."),
     rounds=Option(3, "Timed runs.", quick=1),
     rows=Option(25_000, "Rows to sample, or 0 for all.", quick=1000),
@@ -111,6 +106,7 @@ def study(
     paddings: tuple[int, ...],
     widths: tuple[float, ...],
     training_rows: int,
+    lsq_parts: tuple[int, ...],
     lsq_dim: int,
     rounds: int,
     rows: int,
@@ -122,8 +118,16 @@ def study(
         data = clusters.data
         sizes = [-(-data.dim * padding // 64) * 64 for padding in paddings]
         entries = [method(run, clusters, size) for method in (fast_scan, bitwise) for size in sizes]
+        baselines = [
+            Baseline(method, divisor_near(data.dim, data.dim * width / bits), bits, training_rows)
+            for bits in (4, 8)
+            for method in ("PQ", "OPQ")
+            for width in widths
+        ]
+        if data.dim <= lsq_dim:
+            baselines += [Baseline("LSQ", parts, 4, training_rows) for parts in lsq_parts]
         with cache.folder_for(data) as folder:
-            entries += baselines(clusters, folder, widths, training_rows, lsq_dim)
+            entries += [from_faiss(baseline, clusters, folder) for baseline in baselines]
         with timing.one_core():
             calls = {i: partial(ask_each, entry, data.test) for i, entry in enumerate(entries)}
             seconds = timing.fastest(calls, rounds)
