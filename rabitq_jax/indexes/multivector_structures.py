@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from rabitq_jax import checks, memory
+from rabitq_jax.indexes.lists import Lists
 from rabitq_jax.indexes.structure import Structure
 from rabitq_jax.kernels import masks
 from rabitq_jax.kernels.product_codes import product_search
@@ -20,7 +21,9 @@ from rabitq_jax.node import Array, static
 from rabitq_jax.product_quantizer import ProductQuantizer
 
 USUAL_CANDIDATES = 100  # The inner effort is measured for this many, and scaled for others.
+INNER_EPSILON = 1.5  # A narrow bound loses only candidates that were among the last.
 SEARCH_COST = 100  # Finding candidates takes at least as long as ranking this many.
+SHOWN = ("nlist", "bits", "codec", "degree", "routing", "depth")  # Of the inner settings.
 BATCH_VALUES = 1 << 22  # Concrete queries go in batches, whose encodings hold about this many.
 
 
@@ -102,12 +105,12 @@ class EncodedDocuments(Documents):
     effort_exponent = 0.8
 
     def describe(self) -> dict[str, Any]:
-        precision = self.store.precision
+        precision, inner = self.store.precision, self.inner.describe()
         return {
             "tokens": int(np.asarray(self.store.arrays.spans)[:, 1].sum()),
             **self.encoder.describe(),
             "inner": self.inner_kind,
-            **{f"inner {name}": value for name, value in self.inner.describe().items()},
+            **{f"inner {name}": inner[name] for name in SHOWN if name in inner},
             "reranks from": f"{self.store.arrays.bits}-bit codes"
             if precision == "codes"
             else precision,
@@ -151,9 +154,9 @@ class EncodedDocuments(Documents):
         least, most = self.inner.efforts(count)
         growth = (count / USUAL_CANDIDATES) ** self.inner.effort_exponent
         effort = min(max(math.ceil(self.inner_effort * growth), least), most)
-        candidates, _, looked = self.inner.search(
-            self.encoder.queries(queries), count, effort, allowed
-        )
+        options = {"epsilon": INNER_EPSILON} if isinstance(self.inner, Lists) else {}
+        encoded = self.encoder.queries(queries)
+        candidates, _, looked = self.inner.search(encoded, count, effort, allowed, **options)
         rows, distances, work = self.store.search(_for_ranking(queries), k, allowed, candidates)
         return rows, distances, work + looked * np.int32([[1, 0]])
 

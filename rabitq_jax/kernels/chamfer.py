@@ -4,7 +4,8 @@ Sets are a float32 matrix of tokens with int32 spans (sets, 2): each set's first
 Spans ascend and do not overlap. Rows outside them are padding, and may hold anything.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -15,6 +16,25 @@ from rabitq_jax.kernels import search
 from rabitq_jax.kernels.call import Kernel
 from rabitq_jax.kernels.rotate import matmul
 from rabitq_jax.node import Array
+
+Function = Callable[..., Array]
+
+
+def with_derivative(formula: Function) -> Callable[[Function], Function]:
+    """Gives a kernel call the derivatives of its formula in plain JAX, of any order."""
+
+    def decorate(call: Function) -> Function:
+        differentiable = jax.custom_jvp(lambda *arguments: jnp.asarray(call(*arguments)))
+        differentiable.defjvp(lambda primals, tangents: jax.jvp(formula, primals, tangents))
+
+        @wraps(call)
+        def either(*arguments: Any) -> Array:
+            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+            return (differentiable if traced else call)(*arguments)
+
+        return either
+
+    return decorate
 
 
 def without_padding(tokens: Array, spans: Array) -> tuple[Array, Array]:
@@ -56,22 +76,8 @@ def _twin(query_spans: Array, query_tokens: Array, documents: tuple, _: Any) -> 
 _KERNEL = Kernel("chamfer", _twin)
 
 
-def _scores(query_tokens: Array, tokens: Array, query_spans: Array, spans: Array) -> Array:
-    result = (len(query_spans), len(spans)), np.float32
-    return _KERNEL((query_spans, query_tokens[None]), (spans, tokens), (result,))[0]
-
-
-_differentiable = jax.custom_jvp(lambda *arrays: jnp.asarray(_scores(*arrays)))
-
-
-@_differentiable.defjvp
-def _derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The kernel does not say which tokens matched, so derivatives come from the formula."""
-    return jax.jvp(lambda q, p: _formula(q, p, *primals[2:]), primals[:2], tangents[:2])
-
-
+@with_derivative(_formula)
 def chamfer(query_tokens: Array, tokens: Array, query_spans: Array, spans: Array) -> Array:
     """float32 (queries, documents). A pair with a product that is not finite gets NaN."""
-    arrays = query_tokens, tokens, query_spans, spans
-    traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
-    return _differentiable(*arrays) if traced else _scores(*arrays)
+    result = (len(query_spans), len(spans)), np.float32
+    return _KERNEL((query_spans, query_tokens[None]), (spans, tokens), (result,))[0]

@@ -10,28 +10,17 @@ import threadpoolctl
 
 from rabitq_jax import checks, keys, memory
 from rabitq_jax.kernels import chamfer
+from rabitq_jax.kernels.backends import backend
 from rabitq_jax.kernels.rotate import matmul
+from rabitq_jax.kernels.token_features import GROUP, FeatureMap
 from rabitq_jax.muvera.encoder import Encoder
 from rabitq_jax.muvera.sets import TokenSets, encode_in_chunks, spans_of
 from rabitq_jax.node import Array, Node
-from rabitq_jax.rabitq import grid
 
 MAX_FEATURES = 4096
 PROBES = 8  # For each feature.
 THRESHOLD = 0.75  # A feature is zero below this many standard deviations.
 RIDGE = 0.03  # Relative to the mean of the Gram matrix's diagonal.
-
-
-class FeatureMap(Node):
-    """ψ(x) = relu(x W + |x| b), which scales with x as max_p <x,p> does.
-
-    Attributes:
-      weights: float32 (dim, features), W.
-      biases: float32 (features,), b.
-    """
-
-    weights: Array
-    biases: Array
 
 
 class Regression(Node):
@@ -67,7 +56,8 @@ class LeastSquaresEncoder(Encoder):
           key: a JAX random key or an integer seed.
           tokens: flat rows, a padded array or a list of matrices.
           lengths: one for each set.
-          features: the size of an encoding. By default 1,024, or less for under 32,768 tokens.
+          features: the size of an encoding, rounded up to a multiple of 32. By default 1,024, or
+            less for under 32,768 tokens.
         """
         return cls.fit_to(key, TokenSets.checked("tokens", tokens, lengths), features)
 
@@ -90,12 +80,12 @@ class LeastSquaresEncoder(Encoder):
             gram = psi.T @ psi
             gram[np.diag_indices(features)] += RIDGE * gram.diagonal().mean() + 1e-6
             solver = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), psi.T).T
-        parts = memory.on_device((FeatureMap(weights, biases), Regression(probes, solver)))
+        parts = memory.on_device((FeatureMap.pack(weights, biases), Regression(probes, solver)))
         return cls(features, *parts)
 
     @property
     def dim(self) -> int:
-        return self.features.weights.shape[0]
+        return self.features.weights.shape[1]
 
     def describe(self) -> dict[str, Any]:
         return {"encoder": "least_squares", "encoding dim": self.output_dim}
@@ -104,7 +94,9 @@ class LeastSquaresEncoder(Encoder):
         return self.replace(regression=None)
 
     def queries(self, sets: TokenSets) -> Array:
-        return encode_in_chunks(_sum_features, self.features, sets, self.output_dim)
+        if backend() == "jax":  # The twin holds the features of every token at once.
+            return encode_in_chunks(_sum_features, self.features, sets, self.output_dim)
+        return _sum_features(self.features, sets.float32())
 
     def documents(self, sets: TokenSets) -> Array:
         if self.regression is None:
@@ -115,7 +107,7 @@ class LeastSquaresEncoder(Encoder):
 def feature_count(sets: TokenSets, given: int | None) -> int:
     """The given number once checked, or one that leaves several tokens for each probe."""
     if given is not None:
-        return checks.integer("features", given, 1, MAX_FEATURES)
+        return -(-checks.integer("features", given, 1, MAX_FEATURES) // GROUP) * GROUP
     total = np.asarray(sets.lengths).sum()
     return 1024 if total >= 32_768 else 256 if total >= 4096 else 64
 
@@ -134,13 +126,8 @@ def _directions(units: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return weights, -mean @ weights - np.float32(THRESHOLD)
 
 
-@jax.jit
 def _sum_features(features: FeatureMap, sets: TokenSets) -> Array:
-    tokens, owners = chamfer.without_padding(sets.tokens, sets.spans)
-    nonzero = (tokens != 0).any(1, keepdims=True)  # A length has no gradient at zero.
-    lengths = jnp.where(nonzero, grid.norms(jnp.where(nonzero, tokens, 1))[:, None], 0)
-    psi = jax.nn.relu(matmul(tokens, features.weights) + lengths * features.biases[None])
-    return jax.ops.segment_sum(psi, owners, len(sets))
+    return features.sum(sets.tokens, sets.spans)
 
 
 @jax.jit

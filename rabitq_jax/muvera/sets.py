@@ -146,7 +146,7 @@ def room_for(count: int, least: int = 64) -> int:
 def encode_in_chunks(
     encode: Callable[[Any, TokenSets], Array], encoder: Node, sets: TokenSets, width: int
 ) -> Array:
-    """`encode(encoder, sets)`, a jitted function that gives float32 (sets, width).
+    """`encode(encoder, sets)`, a compiled function that gives float32 (sets, width).
 
     Concrete sets go through it in chunks of one shape, which bounds memory and compilations.
     """

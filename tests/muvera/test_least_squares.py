@@ -17,14 +17,18 @@ def encoder():
 
 def features(encoder, tokens):
     weights, biases = (np.float64(x) for x in jax.tree.leaves(encoder.features))
+    weights = np.hstack(weights)
     return np.maximum(tokens @ weights + np.linalg.norm(tokens, axis=1)[:, None] * biases, 0)
 
 
-def test_queries_sum_features_and_documents_solve_the_ridge_problem(encoder):
+def test_a_query_is_the_sum_of_its_features(encoder, backend):
     expected = [features(encoder, 3 * q).sum(0) for q in QUERIES]
     np.testing.assert_allclose(
         encoder.encode_queries([3 * q for q in QUERIES]), expected, atol=1e-4
     )
+
+
+def test_a_document_solves_the_ridge_problem(encoder):
     probes = np.float64(encoder.regression.probes)
     psi, maxima = features(encoder, probes), reference.chamfer(probes[:, None], DOCUMENTS[:3])
     penalty = np.sqrt(RIDGE * np.square(psi).sum(0).mean()) * np.eye(encoder.output_dim)
