@@ -22,7 +22,10 @@ TEMPERATURE = 0.05
 
 class Projection(nnx.Module):
     def __init__(self, mean: np.ndarray, axes: np.ndarray, seed: int):
-        self.mean, self.axes = nnx.Param(jnp.asarray(mean)), nnx.Param(jnp.asarray(axes))
+        self.mean, self.axes = nn.Frozen(jnp.asarray(mean)), nnx.Param(jnp.asarray(axes))
+        # Noisy scores call for a softer softmax. Without a temperature of its own, training would
+        # get one by crowding the vectors together, which a straight-through gradient finds free.
+        self.log_temperature = nnx.Param(jnp.log(jnp.float32(TEMPERATURE)))
         self.quantize = nn.Quantize(axes.shape[1], bits=1, metric="cosine", rngs=nnx.Rngs(seed))
 
     def __call__(self, vectors: jax.Array) -> jax.Array:
@@ -43,7 +46,8 @@ def train_step(
 
     def loss(model: Projection) -> jax.Array:
         stored = model.quantize(model(documents)) if quantized else model(documents)
-        return optax.softmax_cross_entropy(model(queries) @ stored.T / TEMPERATURE, wanted).mean()
+        logits = model(queries) @ stored.T / jnp.exp(model.log_temperature[...])
+        return optax.softmax_cross_entropy(logits, wanted).mean()
 
     optimizer.update(model, nnx.grad(loss)(model))
 
@@ -71,7 +75,7 @@ def run(vectors: np.ndarray, dim: int, steps: int, batch: int = 512, seed: int =
     print("before training:", recalls(Projection(mean, axes, seed), vectors, queries, truth))
     for quantized in (False, True):
         model, random = Projection(mean, axes, seed), np.random.default_rng([seed, 1])
-        schedule = optax.cosine_decay_schedule(1e-3, steps)
+        schedule = optax.cosine_decay_schedule(3e-3, steps)
         optimizer = nnx.Optimizer(model, optax.adam(schedule), wrt=nnx.Param)
         for _ in range(steps):
             rows = random.integers(len(anchors), size=batch // 4)
@@ -89,6 +93,6 @@ def main(_: list[str]) -> None:
 if __name__ == "__main__":
     flags.DEFINE_string("data", None, "A file of vectors.", required=True)
     flags.DEFINE_integer("dim", 64, "The dimension after the projection.", lower_bound=1)
-    flags.DEFINE_integer("steps", 1000, "Training steps.", lower_bound=1)
+    flags.DEFINE_integer("steps", 500, "Training steps.", lower_bound=1)
     flags.DEFINE_integer("seed", 0, "Seeds every draw.", lower_bound=0)
     app.run(main)

@@ -1,7 +1,7 @@
 """Builds, saves, loads and searches one index in two processes, which talk over loopback only.
 
 python examples/two_processes.py
-python examples/two_processes.py --lose=kill     # or --lose=freeze: process 1 is lost on the way
+python examples/two_processes.py --lose=kill     # or --lose=freeze: one process is lost on the way
 """
 
 import functools
@@ -47,7 +47,7 @@ def join(process: int, port: int, heartbeat_seconds: int = HEARTBEAT_SECONDS) ->
     return jax.make_mesh((jax.device_count(),), ("shards",))
 
 
-def work(process: int, port: int, folder: str, lose: str | None) -> None:
+def work(process: int, port: int, folder: str, lose: str | None, lost: int) -> None:
     """What both processes run, alike."""
     mesh = join(process, port)
     random = np.random.default_rng(0)
@@ -64,7 +64,7 @@ def work(process: int, port: int, folder: str, lose: str | None) -> None:
     print(f"process {process} holds {held} of {len(index)} synthetic vectors; recall {recall:.3f}")
     if lose:
         sys.stdout.flush()
-        if process == 1:
+        if process == lost:
             os.kill(os.getpid(), signal.SIGKILL if lose == "kill" else signal.SIGSTOP)
         start = time.monotonic()
         try:
@@ -89,11 +89,12 @@ def start_both(command: Sequence[str], **options: object) -> list[subprocess.Pop
 def main(_: list[str]) -> int:
     given = flags.FLAGS
     if given.process is not None:
-        work(given.process, given.port, given.folder, given.lose)
+        work(given.process, given.port, given.folder, given.lose, given.lost)
         return 0
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, *sys.argv, f"--folder={given.folder or folder}"]
         children, deadline = start_both(command), time.monotonic() + TIME_LIMIT_SECONDS
+        children.append(children.pop(given.lost))  # A frozen one never ends, so it comes last.
         try:
             return int(any(child.wait(deadline - time.monotonic()) for child in children))
         finally:
@@ -103,7 +104,8 @@ def main(_: list[str]) -> int:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_enum("lose", None, ["kill", "freeze"], "What befalls process 1 after one search.")
+    flags.DEFINE_enum("lose", None, ["kill", "freeze"], "What befalls a process after one search.")
+    flags.DEFINE_integer("lost", 1, "Which one. Process 0 is also the coordinator.", 0, 1)
     flags.DEFINE_string("folder", None, "Where to save the index. By default, a temporary folder.")
     flags.DEFINE_integer("process", None, "Set for the two children.")
     flags.DEFINE_integer("port", None, "Set for the two children.")

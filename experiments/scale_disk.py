@@ -29,7 +29,7 @@ BILLION = 10**9
 
 
 def write_synthetic(path: Path, rows: int, dim: int, seed: int) -> None:
-    """1,000 overlapping Gaussian clusters in 24 dimensions, mapped linearly to `dim`, with noise."""
+    """1,000 overlapping Gaussian clusters in 24 dimensions, mapped to `dim`, with noise."""
     random = np.random.default_rng(seed)
     centers = random.standard_normal((1000, 24), np.float32)
     basis = random.standard_normal((24, dim), np.float32)

@@ -33,7 +33,7 @@ def study(run: harness.Run, rows: int, kinds: tuple[str, ...]) -> None:
     for series, data in enumerate(sets):
         for name, panel in zip(kinds, axes[0], strict=True):
             kind, efforts = KINDS[name]
-            options = {"metric": data.metric, "key": run.seed}
+            options: dict[str, Any] = {"metric": data.metric, "key": run.seed}
             indexes = {
                 "whole": kind.build(data.train, **options),
                 "sharded": rq.ShardedIndex.build(data.train, mesh=mesh, kind=kind, **options),

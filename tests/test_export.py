@@ -11,7 +11,7 @@ import rabitq_jax as rq
 from rabitq_jax.kernels.search import TWIN_VALUES
 from tests import reference
 
-ROWS, GROWTH, QUERIES = 611, 500, 10_000
+ROWS, DOCUMENTS, GROWTH, QUERIES = 611, 47, 500, 10_000
 VECTORS = reference.clustered(ROWS, 32)[0]
 
 
@@ -23,7 +23,9 @@ def grown(index):
     """The shapes of an index with many more rows, which lowering needs no contents for."""
 
     def grow(leaf):
-        rows = len(leaf) * GROWTH if len(leaf) in (ROWS, ROWS + 1) else len(leaf)
+        rows = len(leaf) * (
+            GROWTH if len(leaf) in (ROWS, ROWS + 1, DOCUMENTS, DOCUMENTS + 1) else 1
+        )
         return shaped(rows, *leaf.shape[1:], dtype=leaf.dtype)
 
     return jax.tree.map(lambda leaf: grow(leaf) if leaf.ndim else leaf, index)
@@ -62,6 +64,17 @@ def exact_case():
     return lambda q: rq.exact_search(VECTORS, q).ids, shaped(QUERIES, 32)
 
 
+def multivector_case(**options):
+    """All queries are encoded at once, so the encodings here are short enough for the bound."""
+
+    def case():
+        index = rq.MultiVectorIndex.build(VECTORS, np.full(DOCUMENTS, ROWS // DOCUMENTS), **options)
+        arguments = grown(index), shaped(QUERIES, 8, 32), shaped(QUERIES, dtype=np.int32)
+        return lambda x, *queries: x.search(*queries, candidates=20).ids, *arguments
+
+    return case
+
+
 def chamfer_case():
     queries = shaped(100, 32, 32), shaped(100, dtype=np.int32)
     documents = shaped(300_000, 32), shaped(5000, dtype=np.int32)
@@ -75,6 +88,10 @@ CASES = {
     "ivf-filtered": filtered_case,
     "graph": index_case(rq.GraphIndex),
     "projection": index_case(rq.ProjectionIndex, m=64, configuration="sym", depth=128),
+    "multivector": multivector_case(features=64),
+    "multivector-fde": multivector_case(
+        repetitions=2, fill_empty=True, center="none", inner="pq", rerank="codes"
+    ),
     "sharded": sharded_case,
     "exact": exact_case,
     "chamfer": chamfer_case,

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rabitq_jax import checks
-from rabitq_jax.indexes.vector_index import VectorIndex
+from rabitq_jax.indexes import kinds
 from rabitq_jax.kernels.store import survey
 from rabitq_jax.muvera.sets import TokenSets, room_for, rows_of
 from rabitq_jax.node import Array
@@ -62,6 +62,8 @@ class Sets:
     @staticmethod
     def check(items: TokenSets, metric: str) -> None:
         items.check_finite("tokens")
+        if not items.lengths.all():
+            raise ValueError(f"document {np.argmin(items.lengths)} has no tokens; leave it out")
 
     @staticmethod
     def sample(items: TokenSets) -> TokenSets:
@@ -82,7 +84,7 @@ class Sets:
 
 
 def input_of(kind: type) -> Any:
-    return Vectors if issubclass(kind, VectorIndex) else Sets
+    return Sets if kinds.takes_sets(kind) else Vectors
 
 
 def is_local(array: jax.Array) -> bool:

@@ -104,8 +104,8 @@ def _outline(form: str) -> Index:
     return schema.restore(json.loads(form), blank)
 
 
-def _slots(shard: Index) -> list[Slot]:
-    leaves = jax.tree.leaves_with_path(shard)
+def _slots(node: Node) -> list[Slot]:
+    leaves = jax.tree.leaves_with_path(node)
     return [(jax.tree_util.keystr(path), leaf.dtype.name, leaf.shape) for path, leaf in leaves]
 
 
@@ -131,15 +131,13 @@ def _aligned(shards: Mapping[int, Index], placement: Placement) -> dict[int, Ind
 
 
 def _likeness(segment: Segment) -> str:
-    """All that padding must leave as it is. A centroid of zeros would be searched like any other."""
-
-    def without_length(leaf: Array) -> Any:
-        return leaf.dtype.name, leaf.shape[1:], leaf.size > 0
-
+    """All that padding must leave as it is. A centroid of zeros would be ranked like any other."""
     structure = segment.structure
+    arrays = [(path, dtype, shape[1:], 0 in shape) for path, dtype, shape in _slots(structure)]
+    settings = structure.describe() | {"tokens": None}  # That one is a length.
     nodes = jax.tree.leaves(structure, is_leaf=lambda node: isinstance(node, Centroids))
     centroids = [len(node) for node in nodes if isinstance(node, Centroids)]
-    return json.dumps([schema.describe(structure, without_length), structure.describe(), centroids])
+    return json.dumps([arrays, settings, centroids])
 
 
 def _lengths(segment: Segment) -> list[int]:

@@ -74,7 +74,7 @@ class ShardedIndex(Node):
         """
         placement = Placement.of(mesh, axis)
         with placement.together():
-            if not (isinstance(kind, type) and issubclass(kind, Index) and hasattr(kind, "build")):
+            if not (isinstance(kind, type) and issubclass(kind, Index) and hasattr(kind, "kind")):
                 raise TypeError(f"kind must be a class of index, such as IVFIndex, not {kind!r}")
             items = input_of(kind).items("vectors", None, vectors, lengths)
             ids = None if ids is None else new_ids(ids, len(items), 0)
@@ -85,12 +85,14 @@ class ShardedIndex(Node):
         count = placement.count
         turns = keys.generator(seed, 2).integers(count, size=-(-len(items) // count))
 
+        build = kind.build  # type: ignore[attr-defined]
+
         def build_shard(number: int) -> Index:
             rows = np.arange(len(turns)) * count + (turns + number) % count
             rows = rows[rows < len(items)]
             share, own = input_of(kind).arguments(items[rows]), rows if ids is None else ids[rows]
             try:
-                return kind.build(*share, key=seed, ids=own, **options)
+                return build(*share, key=seed, ids=own, **options)
             except ValueError:
                 input_of(kind).check(items, options.get("metric", "l2"))
                 raise
@@ -133,7 +135,7 @@ class ShardedIndex(Node):
 
     @classmethod
     def _of(cls, shards: Mapping[int, Index], placement: Placement) -> Self:
-        """Joins this process's shards. They all get the default effort of the one that needs most."""
+        """Joins this process's shards. All get the default effort of the one that needs most."""
 
         def facts(shard: Index) -> Any:
             what = f"{type(shard).__name__} of dimension {shard.dim} under {shard.metric}"
@@ -239,7 +241,7 @@ class ShardedIndex(Node):
     def _parse(
         self, method: str, first: str, arguments: tuple, keywords: dict
     ) -> tuple[list, dict]:
-        """The arguments of the shards' `method`: those before the one named `first`, and the rest."""
+        """The arguments of the shards' `method`: those before the one named `first`, and others."""
         bound = inspect.signature(getattr(self._outline, method)).bind(*arguments, **keywords)
         bound.apply_defaults()
         names, rest = list(bound.arguments), dict(bound.arguments)
@@ -272,7 +274,7 @@ class ShardedIndex(Node):
         )
 
     def add(self, *arguments: Any, **keywords: Any) -> Self:
-        """The `add` of the shards' kind. The items are dealt out evenly, from the smallest shard."""
+        """The `add` of the shards' kind. Items are dealt out in turn, from the smallest shard."""
         inputs, given = self._parse("add", "ids", arguments, keywords)
         placement, shards = self.stack.placement, self.stack.shards
         next_id = max(placement.survey(shards, lambda shard: shard_files.as_integer(shard.next_id)))

@@ -74,6 +74,28 @@ def test_other_kinds_answer_as_their_shards_do_alone(kind, options, effort):
     assert reference.recall(found.ids, truth) >= reference.recall(whole.ids, truth) > 0.3
 
 
+def test_sets_of_tokens():
+    lengths = np.random.default_rng(0).integers(1, 9, 301)
+    documents = np.split(VECTORS[: lengths.sum()], np.cumsum(lengths)[:-1])
+    queries = np.split(QUERIES[:12], [5, 6])
+    exact = np.array([[-(q @ d.T).max(1).sum() for d in documents] for q in queries])
+    options = {"kind": rq.MultiVectorIndex, "rerank": "float32", "features": 64}
+    index = rq.ShardedIndex.build(documents[:299], mesh=row_of(2), **options)
+    assert index.nbytes < 1.01 * sum(shard.nbytes for shard in index.shards.values())
+    index = index.add(documents[299:]).tune(queries, k=5, recall=0.3)
+    np.testing.assert_allclose(
+        index.search(queries, k=301).distances, np.sort(exact), rtol=1e-4, atol=1e-3
+    )
+    search = jax.jit(lambda x, *queries: x.search(*queries, k=5, candidates=40))
+    found = search(index, QUERIES[:12], np.int32([5, 1, 6]))
+    assert reference.recall(found.ids, np.argsort(exact)[:, :5]) > 0.85
+    np.testing.assert_allclose(
+        found.distances, np.take_along_axis(exact, np.asarray(found.ids), 1), rtol=1e-4
+    )
+    with pytest.raises(ValueError, match="document 7 has no tokens"):
+        index.add([*documents[:7], VECTORS[:0]])
+
+
 def collectives(function, *arguments):
     compiled = jax.jit(function).lower(*arguments).compile()
     return COLLECTIVE.findall(compiled.as_text()), compiled.memory_analysis()
