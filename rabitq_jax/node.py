@@ -38,6 +38,9 @@ class Node(struct.PyTreeNode, eq=False, repr=False):  # type: ignore[call-arg]
         """The size of all arrays."""
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self))
 
+    def _inspect(self) -> None:
+        """Raises if a node from a file has shapes or settings that its code cannot even read."""
+
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, without cached views of them."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

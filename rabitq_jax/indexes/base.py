@@ -161,6 +161,18 @@ class Index(Node):
         added = 0 if self.recent is None else int(self.recent.is_live().sum())
         return facts | {"added since build": added, "removed since build": stored - len(self)}
 
+    def _inspect(self) -> None:
+        for segment in self.segments:
+            rows, (masks, words) = len(segment.ids), segment.live.shape
+            if masks != 1 or words not in (0, -(-rows // 32)) or not 0 < segment.share <= 1:
+                raise ValueError("the record of live rows does not match the ids")
+            segment.ids.at(np.zeros(1, np.int32))
+        structure = self.main.structure
+        structure.describe()
+        structure.plan(1, min(max(self._effort(1, None), 1), structure.efforts(1)[1]))
+        if self.labels is not None:
+            self.labels([0])
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file, which replaces `path` only once it is whole."""
         index_file.save(self, path)

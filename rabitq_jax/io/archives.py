@@ -53,8 +53,7 @@ def read_npz(path: str, options: Options) -> VectorFile:
 
 def _zipped(path: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Member:
     with archive.open(entry) as file:
-        shape, fortran, dtype = binary.npy_header(file)
-        start = file.tell()
+        shape, fortran, dtype, start = binary.npy_header(file)
 
     def read() -> np.ndarray:
         binary.refuse_objects(dtype)

@@ -1,5 +1,6 @@
 """Maps files that hold one array: .npy, the TEXMEX .*vecs and the big-ann .*bin."""
 
+import io
 import math
 import os
 import struct
@@ -12,6 +13,7 @@ import numpy as np
 from rabitq_jax import checks
 from rabitq_jax.io.errors import FileFormatError
 
+MAX_NPY_HEADER = 1 << 13
 VECS = {"fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1"}
 BINS = {"fbin": "<f4", "f16bin": "<f2", "u8bin": "u1", "i8bin": "i1", "ibin": "<i4"}
 
@@ -29,13 +31,15 @@ def mapped(path: str, dtype: Any, shape: tuple, offset: int, fortran: bool = Fal
     return np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")
 
 
-def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, Fortran order and dtype. The file is left at the first value."""
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """The shape, Fortran order and dtype, and where the values start."""
     npy = np.lib.format
+    start = io.BytesIO(file.read(MAX_NPY_HEADER))  # NumPy would allocate any size that it names.
     try:
         with warnings.catch_warnings(action="ignore"):
-            first = npy.read_magic(file)[0] == 1
-            return (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+            first = npy.read_magic(start)[0] == 1
+            read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+            return *read(start), start.tell()
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
         raise FileFormatError(f"its NumPy header is damaged: {str(error)[:100]}") from error
 
@@ -50,11 +54,11 @@ def refuse_objects(dtype: np.dtype) -> None:
 
 def read_npy(path: str) -> np.ndarray:
     with open(path, "rb") as file:
-        shape, fortran, dtype = npy_header(file)
-        refuse_objects(dtype)
-        array = mapped(path, dtype, shape, file.tell(), fortran)
-        if extra := os.path.getsize(path) - file.tell() - array.nbytes:
-            raise FileFormatError(f"{extra:,} bytes follow its array; save one array in a file")
+        shape, fortran, dtype, start = npy_header(file)
+    refuse_objects(dtype)
+    array = mapped(path, dtype, shape, start, fortran)
+    if extra := os.path.getsize(path) - start - array.nbytes:
+        raise FileFormatError(f"{extra:,} bytes follow its array; save one array in a file")
     return array
 
 

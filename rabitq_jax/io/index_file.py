@@ -115,6 +115,10 @@ def load_on_host(path: Path, *, verify: bool = True) -> Any:
         ) from error
     if not isinstance(node, Node):
         raise _damaged(path, "its header describes no object")
+    try:
+        node._inspect()
+    except (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError) as error:
+        raise _damaged(path, f"its parts do not fit together ({error})") from error
     return node
 
 

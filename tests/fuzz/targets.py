@@ -39,7 +39,11 @@ VARIANTS = {
         _FDE | {"encoder": "least_squares", "rerank": "float16", "inner": "graph"},
     ],
     "ivf": [{"rerank": "codes", "bits": 1}, {"metric": "ip", "bits": 5, "rotation": "haar"}],
-    "graph": [{"routing": "ks2", "builder": "hnsw"}, {"routing": "peos"}, {"routing": "none", "levels": None}],
+    "graph": [
+        {"routing": "ks2", "builder": "hnsw"},
+        {"routing": "peos"},
+        {"routing": "none", "levels": None},
+    ],
 }
 
 

@@ -1,3 +1,4 @@
+import functools
 import os
 import resource
 import signal
@@ -145,6 +146,27 @@ def test_other_files_are_refused(tmp_path, data, message):
     (tmp_path / "file").write_bytes(data)
     with pytest.raises(FileFormatError, match=message):
         rq.load(tmp_path / "file")
+
+
+@pytest.mark.parametrize(
+    "route, value",
+    [
+        ("main live shape", [9]),
+        ("main ids words shape", []),
+        ("main structure arrays rotation shape", []),
+        ("main structure arrays store metric", "l3"),
+        ("main share", 0.0),
+        ("target", [0, 0.5]),
+    ],
+)
+def test_parts_that_do_not_fit_are_refused(path, route, value):
+    header, body = split(path.read_bytes())
+    *steps, last = route.split()
+    holder = functools.reduce(lambda part, step: part["fields"][step], steps, header)
+    holder.get("fields", holder)[last] = value
+    path.write_bytes(join(header, body))
+    with pytest.raises(FileFormatError, match="do not fit together"):
+        rq.load(path)
 
 
 def test_what_could_not_be_loaded_is_not_saved(index, tmp_path):

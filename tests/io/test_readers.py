@@ -1,5 +1,6 @@
 import json
 import struct
+import tracemalloc
 import zipfile
 
 import h5py
@@ -98,6 +99,16 @@ def test_other_arrays_are_refused(tmp_path, array, message):
     np.save(tmp_path / "x.npy", array)
     with pytest.raises(FileFormatError, match=message):
         read_vectors(tmp_path / "x.npy")
+
+
+def test_a_huge_npy_header_is_not_allocated(tmp_path):
+    (tmp_path / "x.npy").write_bytes(b"\x93NUMPY\2\0" + struct.pack("<I", 2**31) + bytes(99))
+    tracemalloc.start()
+    with pytest.raises(FileFormatError, match="header is damaged"):
+        read_vectors(tmp_path / "x.npy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**24
 
 
 @pytest.mark.parametrize("ending", ["npz", "h5", "safetensors"])
