@@ -23,9 +23,8 @@ from rabitq_jax.io.labels import Labels
 from rabitq_jax.kernels.search import Hits
 from rabitq_jax.node import Array, Node, static
 
-FIRST_CAPACITY = (
-    64  # Room for recent additions starts here and grows fourfold, to limit recompiling.
-)
+# Room for recent additions starts here and grows fourfold, so that jit seldom compiles again.
+FIRST_CAPACITY = 64
 
 
 @jax.tree_util.register_dataclass
@@ -248,9 +247,9 @@ class Index(Node):
                 items = self._join(self.recent.structure.take(rows), items)
                 added = np.concatenate([ids[rows], added])
         if structure is None:
-            capacity = FIRST_CAPACITY * 4 ** max(
-                0, math.ceil(math.log2(len(added) / FIRST_CAPACITY) / 2)
-            )
+            capacity = FIRST_CAPACITY
+            while capacity < len(added):
+                capacity *= 4
             structure, count = self._recent_structure(items, capacity), 0
             ids, live = np.full(capacity, -1), np.zeros(capacity, bool)
         ids[count : count + len(added)], live[count : count + len(added)] = added, True

@@ -72,7 +72,9 @@ def test_more_bits_never_hurt_without_vectors(metric):
 
 
 def test_what_is_kept_decides_the_size():
-    kept = [rq.IVFIndex.build(VECTORS, rerank=r).nbytes for r in ("float32", "float16", "codes")]
+    kept = [
+        rq.IVFIndex.build(VECTORS, bits=4, rerank=r).nbytes for r in ("float32", "float16", "codes")
+    ]
     assert kept[0] - kept[1] == VECTORS.nbytes / 2
     assert kept[2] < VECTORS.nbytes / 2
 

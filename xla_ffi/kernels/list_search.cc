@@ -280,6 +280,9 @@ class Searcher {
   void settle() {
     const Lists& lists = *lists_;
     const Store& store = lists.store;
+    const int64_t likely =
+        std::min<int64_t>({nearest_.k(), kEarlyRows, static_cast<int64_t>(pending_.size())});
+    for (int64_t i = 0; lists.has_rows() && i < likely; ++i) store.touch(row_at(pending_[i].row()));
     pipeline(
         pending_.size(), store.row_bytes,
         [&](int64_t i) {

@@ -59,7 +59,7 @@ class Rotation {
   void apply(const float* x, const float* center, float* out) const {
     if (dense_) return multiply(x, center, out);
     const int64_t n = size(), half = n / 2, block = int64_t{1} << (63 - __builtin_clzll(n));
-    for (int64_t i = 0; i < dim_; ++i) out[i] = x[i] - center[i];
+    for (int64_t i = 0, dim = dim_; i < dim; ++i) out[i] = x[i] - center[i];
     std::fill(out + dim_, out + n, 0.f);
     for (int round = 0; round < kRounds; ++round) {
       const float* signs = weights_.row(round);

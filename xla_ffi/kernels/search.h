@@ -90,6 +90,7 @@ inline void pipeline(int64_t count, int64_t row_bytes, Fetch fetch, Visit visit)
 // Offers the exact distances of some rows of the store.
 inline void rerank(const Store& store, const Query& query, const int32_t* rows, int64_t count,
                    TopK& nearest) {
+  for (int64_t i = 0; i < std::min(count, kEarlyRows); ++i) store.touch(rows[i]);
   pipeline(
       count, store.row_bytes, [&](int64_t i) { prefetch(store.row(rows[i]), store.row_bytes); },
       [&](int64_t i) {

@@ -7,6 +7,7 @@ namespace rabitq::RABITQ_ISA {
 
 enum class Metric { l2, ip, cosine };
 
+inline constexpr int64_t kEarlyRows = 32;  // Rows worth a Store::touch at once.
 inline constexpr int64_t kMaxDim = 65536;
 inline constexpr int64_t kMaxRows = std::numeric_limits<int32_t>::max();
 
@@ -34,7 +35,8 @@ class Query {
  public:
   // False if the query is not finite, or so far from the data that distances would overflow.
   bool prepare(const Space& space, const float* raw) {
-    dim_ = space.dim;
+    const int64_t dim = dim_ = space.dim;  // Loops vectorize only over local copies.
+    const float* shift = space.shift;
     ip_ = space.metric == Metric::ip;
     float* point = point_.reserve(dim_);
     float* shifted = shifted_.reserve(dim_);
@@ -49,8 +51,12 @@ class Query {
       unit_ = ip_ ? (length > 0 ? length / scale : 1) : 0.5;
       if (!ip_ && length == 0) bias_ = 0.5;  // A zero query is at cosine distance 1 from all.
     }
-    for (int64_t i = 0; i < dim_; ++i) point[i] = static_cast<float>(raw[i] * factor);
-    for (int64_t i = 0; i < dim_; ++i) shifted[i] = point[i] - space.shift[i];
+    if (factor > 1e-37 && factor < 1e38) {
+      for (int64_t i = 0; i < dim; ++i) point[i] = raw[i] * static_cast<float>(factor);
+    } else {
+      for (int64_t i = 0; i < dim; ++i) point[i] = static_cast<float>(raw[i] * factor);
+    }
+    for (int64_t i = 0; i < dim; ++i) shifted[i] = point[i] - shift[i];
     shift_product_ = ip_ ? inner_product(point, space.shift, dim_) : 0;
     return inner_product(point, point, dim_) < 1e36f;
   }
@@ -103,6 +109,10 @@ struct Store : Space {
   }
 
   const char* row(int64_t i) const { return data + i * row_bytes; }
+
+  // Some CPUs drop prefetches into a page whose address is still being translated, so ask for one
+  // line of a row well before the rest.
+  void touch(int64_t i) const { prefetch(row(i), 1); }
 
   float distance(const Query& query, int64_t i) const {
     if (type == Type::u8) return query.distance(reinterpret_cast<const uint8_t*>(row(i)));
