@@ -3,6 +3,10 @@
 #   make demo [DATA=file] [ARGS=flags]   build an index, search it, and print recall, QPS and size
 #   make test [ARGS="pytest arguments"]
 #   make lint                            ruff, mypy, clang-format and a build without warnings
+#   make sanitize                        the tests' kernel calls again, under ASan and UBSan
+#   make tsan                            the same under TSan
+#   make emulate                         the same on NEON and on older x86 CPUs; needs Debian's
+#                                        qemu-user and g++-aarch64-linux-gnu
 #   make fuzz [ARGS=flags]               damaged files against the index loader and the readers
 #   make clean
 
@@ -11,7 +15,7 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 CXX_FILES = $(shell find xla_ffi tests -name '*.cc' -o -name '*.h')
 
-.PHONY: demo test lint fuzz clean
+.PHONY: demo test lint sanitize tsan emulate fuzz clean
 .NOTPARALLEL:
 .PRECIOUS: $(VENV)/.with-%
 
@@ -19,13 +23,37 @@ demo: $(VENV)/.with-plot native-plain
 	@"$(BIN)/rabitq" bench $${DATA:+"$$DATA"} $(ARGS)
 
 test: $(VENV)/.with-test native-strict
-	"$(BIN)/python" -m pytest -q -n auto $(ARGS)
+	@rm -rf build/calls
+	"$(BIN)/python" -m pytest -q -n auto --record build/calls $(ARGS)
 
 lint: $(VENV)/.with-lint native-strict
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	@"$(BIN)/clang-format" --dry-run --Werror $(CXX_FILES)
+
+sanitize: build/calls $(VENV)/.tools
+	$(call replay,asan,-DCMAKE_CXX_FLAGS="-O1 -g1" -DRABITQ_SANITIZE=address$(COMMA)undefined)
+	build/asan/replay build/calls
+
+tsan: build/calls $(VENV)/.tools
+	$(call replay,tsan,-DCMAKE_CXX_FLAGS="-O1 -g1" -DRABITQ_SANITIZE=thread)
+	RABITQ_THREADS=4 setarch -R build/tsan/replay build/calls 4
+
+emulate: build/calls $(VENV)/.tools
+	$(call replay,arm,-DCMAKE_BUILD_TYPE=Release -DCMAKE_SYSTEM_NAME=Linux \
+	  -DCMAKE_SYSTEM_PROCESSOR=aarch64 -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DRABITQ_WERROR=ON)
+	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/replay build/calls 8 neon
+	$(call replay,x86,-DCMAKE_BUILD_TYPE=Release)
+	qemu-x86_64 -cpu Haswell,check=off build/x86/replay build/calls 24 avx2
+	qemu-x86_64 -cpu Nehalem build/x86/replay build/calls 24 portable
+
+# The kernel calls of the last `make test`, and a build of the program that repeats them.
+build/calls:
+	$(MAKE) test
+COMMA := ,
+replay = @"$(BIN)/cmake" -S xla_ffi -B build/$(1) -G Ninja --log-level=WARNING -DRABITQ_PYTHON=OFF \
+  $(2) && "$(BIN)/cmake" --build build/$(1) --target replay
 
 fuzz: $(VENV)/.with-test native-strict
 	"$(BIN)/python" -m tests.fuzz.run $(ARGS)

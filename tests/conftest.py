@@ -2,11 +2,24 @@ import jax
 import pytest
 
 from rabitq_jax.kernels import backends
+from tests import recorder
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 # The tests spend their time compiling small programs, not running them.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--record", metavar="FOLDER", help="keep kernel calls for the replay program")
+
+
+@pytest.fixture(autouse=True)
+def _record_kernel_calls(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if folder := request.config.getoption("--record"):
+            recorder.install(request.config.rootpath / folder, patch)
+        yield
 
 
 @pytest.fixture(params=backends.SUPPORTED)

@@ -2,7 +2,7 @@ cmake_minimum_required(VERSION 3.18)
 project(rabitq_jax LANGUAGES CXX)
 
 option(RABITQ_WERROR "Treat warnings as errors" OFF)
-option(RABITQ_PYTHON "Build the Python module, not only the kernels" ON)
+option(RABITQ_PYTHON "Build the Python module, not only the replay program" ON)
 set(RABITQ_SANITIZE "" CACHE STRING "Sanitizers, as given to -fsanitize=")
 
 set(CMAKE_CXX_STANDARD 17)
@@ -55,8 +55,8 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   add_instruction_set(neon)
 endif()
 
-add_library(kernels STATIC ${kernel_objects})
-target_link_libraries(kernels PUBLIC options)
+add_executable(replay EXCLUDE_FROM_ALL testing/replay.cc ${kernel_objects})
+target_link_libraries(replay PRIVATE options)
 
 if(RABITQ_PYTHON)
   find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
