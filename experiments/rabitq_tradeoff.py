@@ -52,15 +52,22 @@ def _bitwise_distances(
     residuals = quantizer.rotation.apply_fast(point) - rotated_centroids
     rounded = query.quantize(residuals, quantizer.query_bits, quantizer.dither[None])
     planes = [scan.pack_bits(rounded.levels >> bit & 1) for bit in range(quantizer.query_bits)]
-    products = jax.lax.map(
-        lambda block: scan.bitwise_scan(block[0][None], block[1])[0],
-        (jnp.stack(planes, axis=1)[owners], codes.planes[:, :, 0]),
+    total = rounded.levels.sum(1, keepdims=True, dtype=jnp.int32)
+    lengths = jnp.square(residuals).sum(1, keepdims=True)
+    # The barriers keep XLA from recomputing a list's values for each of its rows.
+    by_list = jax.lax.optimization_barrier(
+        (jnp.stack(planes, axis=1), rounded.step, rounded.low, total, lengths)
     )
-    size, total = quantizer.code_length, rounded.levels.sum(1, keepdims=True, dtype=jnp.int32)
-    signed = rounded.step[owners] * (2 * products - total[owners])
-    signed += rounded.low[owners] * (2 * ones - size)
+    query_planes, step, low, total, lengths = jax.lax.optimization_barrier(
+        [values[owners] for values in by_list]
+    )
+    products = jax.lax.map(
+        lambda block: scan.bitwise_scan(block[0][None], block[1][:, 0])[0],
+        (query_planes, codes.planes),
+    )
+    size = quantizer.code_length
+    signed = step * (2 * products - total) + low * (2 * ones - size)
     along = signed / (size**0.5 * codes.alignment)
-    lengths = jnp.square(residuals).sum(1, keepdims=True)[owners]
     return lengths + codes.residual_norms * (codes.residual_norms - 2 * along)
 
 
@@ -113,8 +120,8 @@ def study(
     queries: int,
 ) -> None:
     sets = rabitq_clusters.load(run, rows, queries)
-    figure, axes = plots.grid(2, len(sets))
-    for clusters, column in zip(sets, axes.T, strict=True):
+    figure, axes = plots.grid(len(sets), 2)
+    for clusters, pair in zip(sets, axes, strict=True):
         data = clusters.data
         sizes = [-(-data.dim * padding // 64) * 64 for padding in paddings]
         entries = [method(run, clusters, size) for method in (fast_scan, bitwise) for size in sizes]
@@ -138,7 +145,7 @@ def study(
             for i, entry in enumerate(entries)
         ]
         run.table(data.name, table)
-        for panel, measure in zip(column, ("mean", "max"), strict=True):
+        for panel, measure in zip(pair, ("mean", "max"), strict=True):
             for i, method in enumerate(METHODS):
                 points = [
                     (r["ns"], r[f"{measure} error %"]) for r in table if r["method"] == method
@@ -146,12 +153,12 @@ def study(
                 line = "--" if method.endswith(("x8", "bitwise")) else "-"
                 if points:
                     panel.plot(*np.transpose(points), ls=line, label=method, **plots.style(i))
-            panel.set(xlabel="ns a vector", ylabel=f"{measure} relative error, %")
+            panel.set(title=data.name, xlabel="ns a vector", ylabel=f"{measure} relative error, %")
             plots.log_scale(panel, "xy")
-        column[0].set_title(data.name)
-    plots.legend(figure, 4 if len(sets) > 1 else 3)
+    plots.legend(figure)
     run.save(figure)
 
 
 if __name__ == "__main__":
-    study.main()
+    with timing.one_core():  # From the start, because it times jitted code.
+        study.main()

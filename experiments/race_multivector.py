@@ -4,7 +4,8 @@
 
 Recall is against the exact Chamfer top 10. The peers are the pipelines that a user can assemble:
 muvfde encodings (20 repetitions, 5 SimHash bits, 16 dimensions), searched by a matrix product or by
-rabitqlib, and reranked by maxsim-cpu. The method is that of experiments.race.
+rabitqlib, and reranked by maxsim-cpu. The method is that of experiments.race, except that the
+indexes are built on one core too.
 """
 
 import importlib.util
@@ -179,4 +180,5 @@ def study(
 
 
 if __name__ == "__main__":
-    study.main()
+    with timing.one_core():  # From the start, because it times jitted code.
+        study.main()

@@ -54,7 +54,8 @@ def cores() -> int:
 def one_core() -> Iterator[None]:
     """Holds every thread of the process to one core (on Linux), and BLAS and OpenMP to one thread.
 
-    Import any peer first: only loaded libraries are limited.
+    Import any peer first: only loaded libraries are limited. XLA sizes its thread pool at its first
+    use, and a larger pool slows jitted code on one core: to time that, enter this before JAX runs.
     """
 
     def pin(allowed: set[int]) -> None:
