@@ -61,7 +61,11 @@ def _run(words: list[str]) -> None:
     expected = command.ARGUMENTS.split()
     if not sum(word[0] != "[" for word in expected) <= len(arguments) <= len(expected):
         raise UsageError(f"usage: rabitq {name} {command.ARGUMENTS} [flags]; --help lists them")
-    command.run(values, *arguments)
+    if sys.stderr.isatty():
+        return command.run(values, *arguments)
+    with contextlib.redirect_stderr(io.StringIO()) as notes:  # So that an error stands alone.
+        command.run(values, *arguments)
+    sys.stderr.write(notes.getvalue())
 
 
 def _overview() -> str:

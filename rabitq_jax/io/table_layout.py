@@ -118,7 +118,7 @@ def _numbers_in(row: Row) -> int:
 def _is_heading(row: Row, width: int, most: int) -> bool:
     """Whether a row is a title or names. A damaged vector must not pass for one."""
     numbers = [cell for cell in row.cells if is_number(cell) or is_list(cell)]
-    if all(is_missing(cell) or cell in numbers for cell in row.cells):
+    if len(numbers) + sum(map(is_missing, row.cells)) == len(row.cells):
         return False
     few = len(row.cells) != width and 2 * len(numbers) <= most and all(map(is_integer, numbers))
     return few or not numbers
@@ -186,7 +186,7 @@ def _assign_columns(layout: Layout, data: list[Row], options: Options) -> None:
         if kinds[place] == "empty" and "0" in _stem(name) and _stem(name) in stems[-1:]:
             kinds[place] = "number"
     layout.empty = [place for place, kind in enumerate(kinds) if kind == "empty"]
-    used = [place for place in range(layout.width) if place not in layout.empty]
+    used = [place for place, kind in enumerate(kinds) if kind != "empty"]
 
     wanted = options.label_column
     label = None if wanted in (None, "none") else _place(wanted, names, "--label_column")
@@ -217,14 +217,14 @@ def _assign_columns(layout: Layout, data: list[Row], options: Options) -> None:
         layout.coordinates = _places(options.columns, names)
     layout.packed = len(layout.coordinates) == 1 and layout.coordinates[0] in lists
 
-    rest = [place for place in used if place not in layout.coordinates]
+    rest = sorted(set(used) - set(layout.coordinates))
     if label is None:
         textual = {names[place]: kinds[place] == "text" for place in rest}
         chosen = vector_file.tag_columns(textual, wanted)
         layout.tags = {name: next(p for p in rest if names[p] == name) for name in chosen}
     else:
         layout.tags = {names[label]: label}
-    layout.empty = [p for p in layout.empty if p not in (*layout.coordinates, label)]
+    layout.empty = sorted(set(layout.empty) - {*layout.coordinates, label})
     if left := [names[place] for place in rest if place not in layout.tags.values()]:
         layout.notes.append(f"left out {listed(left)}")
 
@@ -269,7 +269,7 @@ def _refuse_doubtful_columns(
     stem, count = collections.Counter(stems).most_common(1)[0]
     if layout.header and "0" in stem and len(places) > count >= max(2, len(places) / 2):
         series = [place for place, each in zip(places, stems, strict=True) if each == stem]
-        odd = [names[place] for place in places if place not in series]
+        odd = [names[place] for place in sorted(set(places) - set(series))]
         raise FileFormatError(
             f"{listed(odd)} may or may not belong to the vectors; say which columns do, as in "
             f"--columns={series[0] + 1}:{series[-1] + 1}"

@@ -167,7 +167,7 @@ def test_bench_without_data_is_labelled_synthetic_and_draws(rabitq):
         ("build x.npy new --kind=tree", 2, "graph"),
         ("build x.npy new --degree=8", 2, "--degree is for graph indexes, not for ivf"),
         ("build x.npy new --recall=0.9", 2, "--tune"),
-        ("build x.npy new --metric=l3", 1, "metric must be one of"),
+        ("build x.csv new --metric=l3", 1, "metric must be one of"),
         ("build x.npy x.npy", 2, "also an input"),
         ("build named x.npy", 2, "not an index"),
         ("build x.npy no/new", 1, "does not exist"),
@@ -193,6 +193,11 @@ def test_a_mistake_gives_one_line_and_changes_nothing(rabitq, folder, line, stat
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert re.fullmatch(f"rabitq: .*{message}.*\n", rabitq(line, status=status))
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_how_a_file_was_read_is_reported(folder, tmp_path, capsys):
+    assert main(["build", str(folder / "x.csv"), str(tmp_path / "index")]) == 0
+    assert "line 1 taken as a heading; ids from id; labels from name" in capsys.readouterr().err
 
 
 def test_help_describes_every_flag(rabitq):
