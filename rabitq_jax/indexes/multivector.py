@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rabitq_jax import checks
-from rabitq_jax.indexes import multivector_builder
+from rabitq_jax.indexes import multivector_builder, tuning
 from rabitq_jax.indexes.base import Index, Neighbors
 from rabitq_jax.indexes.multivector_structures import Documents
 from rabitq_jax.indexes.structure import Structure
@@ -16,6 +16,7 @@ from rabitq_jax.muvera.token_store import Corpus, TokenStore
 from rabitq_jax.node import Array
 
 MAX_SAMPLE_QUERIES = 1000
+LEAST_DEFAULT_CANDIDATES = 64  # These cost little, and real queries can be harder than excerpts.
 
 
 class MultiVectorIndex(Index):
@@ -179,6 +180,20 @@ class MultiVectorIndex(Index):
         """
         queries = _concrete("query_tokens", query_tokens, query_lengths, self.dim)
         return self._tune(queries[:], k, recall, neighbors)
+
+    @classmethod
+    def _build(
+        cls,
+        items: Corpus,
+        ids: Any,
+        key: Any,
+        target: tuple[int, float] = tuning.DEFAULT_TARGET,
+        /,
+        **settings: Any,
+    ) -> Self:
+        index = super()._build(items, ids, key, target, **settings)
+        floor = LEAST_DEFAULT_CANDIDATES if target == tuning.DEFAULT_TARGET else 1
+        return index.replace(effort=max(index.effort, floor))
 
     @classmethod
     def _structure(

@@ -20,6 +20,7 @@ from rabitq_jax.node import Array, Node
 MAX_FEATURES = 4096
 PROBES = 8  # For each feature.
 THRESHOLD = 0.75  # A feature is zero below this many standard deviations.
+STRONG_DIRECTION = 0.8  # The length of the mean unit token from which it counts as shared.
 RIDGE = 0.03  # Relative to the mean of the Gram matrix's diagonal.
 
 
@@ -70,16 +71,8 @@ class LeastSquaresEncoder(Encoder):
             raise ValueError("there are no tokens to fit an encoder to")
         features = feature_count(sets, features)
         drawn = sets.sample_tokens(keys.generator(key, 2), (1 + PROBES) * features)
-        drawn = drawn.astype(np.float64)
-        lengths = np.linalg.norm(drawn, axis=1, keepdims=True)
-        units = (drawn / np.where(lengths > 0, lengths, 1)).astype(np.float32)
-        probes = units[features:]
         with threadpoolctl.threadpool_limits(1):  # The last bits would depend on the thread count.
-            weights, biases = _directions(units, features)
-            psi = np.maximum(probes @ weights + biases, 0)
-            gram = psi.T @ psi
-            gram[np.diag_indices(features)] += RIDGE * gram.diagonal().mean() + 1e-6
-            solver = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), psi.T).T
+            weights, biases, probes, solver = _fit(drawn.astype(np.float64), features)
         parts = memory.on_device((FeatureMap.pack(weights, biases), Regression(probes, solver)))
         return cls(features, *parts)
 
@@ -110,6 +103,52 @@ def feature_count(sets: TokenSets, given: int | None) -> int:
         return -(-checks.integer("features", given, 1, MAX_FEATURES) // GROUP) * GROUP
     total = np.asarray(sets.lengths).sum()
     return 1024 if total >= 32_768 else 256 if total >= 4096 else 64
+
+
+def _units(tokens: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(tokens, axis=1, keepdims=True)
+    return (tokens / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+
+
+def _solver(weights: np.ndarray, biases: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    psi = np.maximum(probes @ weights + biases, 0)
+    gram = psi.T @ psi
+    gram[np.diag_indices_from(gram)] += RIDGE * gram.diagonal().mean() + 1e-6
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), psi.T).T
+
+
+def _fit(tokens: np.ndarray, features: int) -> tuple[np.ndarray, ...]:
+    """W, b, the probes and the solver, from 1 + PROBES tokens for each feature.
+
+    Where the tokens share a strong direction, queries may or may not share it too. A quarter of the
+    features and probes then stand for tokens without it.
+    """
+    units = _units(tokens)
+    axis = units.mean(0)
+    if np.linalg.norm(axis) < STRONG_DIRECTION:
+        weights, biases = _directions(units, features)
+        return weights, biases, units[features:], _solver(weights, biases, units[features:])
+
+    spare = features // 4
+    own, split = features - spare, (1 + PROBES) * spare
+    shared, centred = units[split:], _units(tokens[:split] - tokens.mean(0))
+    weights, biases = _directions(shared, own)
+    # A term that is about zero for tokens with the direction silences these features for the rest.
+    level = axis @ axis
+    gates = np.percentile(centred @ weights + biases, 99, axis=0).clip(0).astype(np.float32) / level
+    other_weights, other_biases = _directions(centred, spare)
+    weights = np.hstack([weights + np.outer(axis, gates), other_weights])
+    biases = np.concatenate([biases - level * gates, other_biases])
+    probes = np.concatenate([shared[own:], centred[spare:]])
+    solver = _solver(weights, biases, probes)
+
+    # Both parts of a document's encoding should vary alike, or rounding would drown the smaller.
+    trial = tokens[:256] / (np.abs(tokens[:256]).max() or 1)
+    encodings = (trial @ probes.T).reshape(32, 8, -1).max(1) @ solver
+    first, second = (part.std(0).mean() for part in np.split(encodings, [own], axis=1))
+    gain = np.float32(np.clip(second / first, 1, 100) if first > 0 else 1)
+    gains = np.where(np.arange(features) < own, np.float32(1), gain)
+    return weights * gains, biases * gains, probes, solver / gains
 
 
 def _directions(units: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -32,11 +32,16 @@ def trial_queries(corpus: Corpus, numbers: np.ndarray) -> TokenSets:
 
 
 def training_sets(corpus: Corpus, random: np.random.Generator, wanted: int) -> TokenSets:
-    """Tokens to fit an encoder to: half of the user's queries, then documents' up to `wanted`."""
+    """What to fit an encoder to: the documents, or half of the user's queries.
+
+    Their tokens are made up to `wanted` by blends of two, which keep their mean and covariance.
+    """
     if corpus.queries is None:
         return corpus
     asked = corpus.queries[::2].tokens
-    tokens = np.concatenate([asked, corpus.sample_tokens(random, max(wanted - len(asked), 0))])
+    mean = asked.mean(0)
+    pairs = random.integers(len(asked), size=(2, max(wanted - len(asked), 0)))
+    tokens = np.concatenate([asked, mean + (asked - mean)[pairs].sum(0) * 0.5**0.5])
     return TokenSets(tokens, np.int32([[0, len(tokens)]]))
 
 

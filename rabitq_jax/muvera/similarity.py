@@ -29,6 +29,8 @@ def chamfer(query_tokens: Any, query_lengths: Any, tokens: Any, lengths: Any = N
     if not isinstance(scores, jax.core.Tracer) and not np.isfinite(np.asarray(scores)).all():
         queries.check_finite("query_tokens")
         documents.check_finite("tokens")
+        if np.isnan(np.asarray(scores)).any():
+            raise ValueError("products of these tokens overflow float32; scale the queries down")
     return checks.like(scores, queries.tokens, documents.tokens)
 
 

@@ -101,13 +101,23 @@ def test_extreme_magnitudes_give_the_same_neighbours(scale, options):
 
 
 def test_documents_far_from_the_origin_and_from_their_queries():
-    documents = [d + 100 for d in DOCUMENTS]
-    index = rq.MultiVectorIndex.build(documents, **QUICK)
+    index = rq.MultiVectorIndex.build([d + 100 for d in DOCUMENTS], **QUICK)
     assert recall(index.search(QUERIES, candidates=600).ids, TRUTH) >= 0.98
-    assert recall(index.search(QUERIES, candidates=100).ids, TRUTH) < 0.5
-    index = rq.MultiVectorIndex.build(documents, sample_queries=MORE_QUERIES, **QUICK)
-    for each in (index, index.add(documents[:1], ids=[600]).remove([600]).compact()):
-        assert recall(each.search(QUERIES).ids, TRUTH) >= 0.92 and each.effort < 100
+    assert recall(index.search(QUERIES).ids, TRUTH) >= 0.9
+
+
+def test_sample_queries_fit_the_index_to_queries_unlike_the_documents():
+    """The documents hardly vary in the only coordinates that the queries have."""
+    half = np.arange(32) < 16
+    documents = [d * np.where(half, 0.03, 1) for d in DOCUMENTS]
+    queries, samples = ([q * half for q in each] for each in (QUERIES, MORE_QUERIES))
+    truth = reference.neighbors(queries, documents)
+    options = QUICK | {"rerank": "float32"}
+    plain = rq.MultiVectorIndex.build(documents, **options)
+    assert recall(plain.search(queries).ids, truth) < 0.8
+    fitted = rq.MultiVectorIndex.build(documents, sample_queries=samples, **options)
+    for each in (fitted, fitted.add(documents[:1], ids=[600]).remove([600]).compact()):
+        assert recall(each.search(queries).ids, truth) >= 0.92 and each.effort < 200
 
 
 def test_every_form_of_input_gives_the_same_index_and_results():
@@ -155,7 +165,10 @@ def test_identical_documents_and_empty_things():
     assert found.ids.tolist() == [[TRUTH[0, 0]], [-1]]
     empty = rq.MultiVectorIndex.build(np.zeros((0, 32)), [])
     assert len(empty) == 0 and (empty.search(QUERIES).ids == -1).all()
-    assert recall(empty.add(DOCUMENTS).search(QUERIES).ids, TRUTH) >= 0.98
+    for each in (empty, index.remove(index.ids), index.remove(index.ids).compact()):
+        refilled = each.add(DOCUMENTS, ids=np.arange(600))
+        assert recall(refilled.search(QUERIES).ids, TRUTH) >= 0.98
+    assert recall(refilled.compact().search(QUERIES).ids, TRUTH) >= 0.9
 
 
 def test_updates_match_a_dictionary_model(tmp_path):

@@ -101,6 +101,7 @@ def test_a_bad_token_is_named_or_under_jit_spoils_only_its_set(backend, bad):
         (np.ones((2, 3, 4)), [1], ValueError, "1 lengths for the 2 sets"),
         ([np.ones((2, 4)), np.ones((2, 3))], None, ValueError, r"set 1 .* \(length, 4\)"),
         ([np.ones((2, 4)), np.ones((1, 4))], [1, 2], ValueError, "lengths differ"),
+        (np.full((1, 4), 3e38), [1], ValueError, "overflow float32"),
         (np.ones((1, 4), complex), [1], TypeError, "real numbers"),
     ],
 )

@@ -35,6 +35,8 @@ void product_codes(Call& call) {
   const auto vectors = call.input<float>("vectors", {kAny, kAny});
   const auto start = call.input<float>("centres", {kAny, kAny, kCentres});
   const int64_t count = vectors.rows(), groups = start.rows(), width = start.shape[1];
+  require(width >= 1 && groups == ceil_div(vectors.stride, width),
+          "the centres do not fit the dimension");
   const int64_t rounds = call.integer("iterations", 0, 1000);
   const auto codes = call.output<uint8_t>("codes", {groups, count});
   const auto moved = call.output<float>("new centres", {groups, width, kCentres});
