@@ -74,6 +74,7 @@ def study(run: harness.Run, rows: int, queries: int) -> None:
                 axes.plot(ends, slope * ends + intercept, color=color, label=name, zorder=3)
         axes.axline((0, 0), slope=1, color="k", ls="--", linewidth=0.8, label="no bias", zorder=4)
         axes.set(title=data.name, xlabel="true <o,q>", ylabel="estimated <o,q>")
+        axes.locator_params(nbins=5)
     run.table("errors", table)
     plots.legend(figure)
     run.save(figure)

@@ -106,7 +106,7 @@ def ask_each(entry: Entry, queries: np.ndarray) -> None:
     lsq_dim=Option(128, "LSQ is slow to build, and is left out above this dimension."),
     rounds=Option(3, "Timed runs.", quick=1),
     rows=Option(25_000, "Rows to sample, or 0 for all.", quick=1000),
-    queries=Option(20, "Queries.", quick=5),
+    queries=Option(100, "Queries.", quick=5),
 )
 def study(
     run: harness.Run,
