@@ -15,7 +15,7 @@ COLORS = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#00
 MARKERS = "os^vDPX*"
 
 
-def style(series: int) -> dict[str, str]:
+def style(series: int) -> dict[str, Any]:
     """The colour and marker of a series, for `axes.plot(x, y, **style(i))`."""
     return {"color": COLORS[series % len(COLORS)], "marker": MARKERS[series % len(MARKERS)]}
 
