@@ -77,7 +77,7 @@ def float32(value: Array) -> Array:
     if isinstance(value, jax.Array):
         return value.astype(jnp.float32)
     with np.errstate(over="ignore"):
-        return np.require(value, np.float32, "CAE")
+        return np.require(value, np.float32, ["C", "A", "E"])
 
 
 def vectors(name: str, value: Any, dim: int | None = None) -> Array:

@@ -12,7 +12,8 @@ from rabitq_jax.indexes.structure import Structure
 from rabitq_jax.kernels import masks
 from rabitq_jax.kernels.search import Hits
 
-DEFAULT_TARGET = (10, 0.96)  # k and recall, on items that are a little easier than new queries.
+# k and recall, on items that are a little easier than new queries.
+DEFAULT_TARGET: tuple[int, float] = (10, 0.96)
 DEFAULT_QUERIES = 400
 TOLERANCE = 0.01  # How far below its target a tuned index may fall on unseen queries.
 

@@ -21,7 +21,9 @@ def _buffers(tree: Any) -> Any:
     leaves = jax.tree.leaves(tree)
     if any(isinstance(leaf, jax.core.Tracer) or not backends.on_cpu(leaf) for leaf in leaves):
         return None
-    return _native.Buffers(tuple(np.require(leaf, requirements="CA") for leaf in leaves), False)
+    return _native.Buffers(
+        tuple(np.require(leaf, requirements=["C", "A"]) for leaf in leaves), False
+    )
 
 
 class Operands(Node):
@@ -75,7 +77,7 @@ class Kernel:
         if not native:
             return checks.like(self._jitted_twin(per_row, shared, settings), *per_row)
         if buffers is not None and _buffers(per_row) is not None:
-            views = tuple(np.require(array, requirements="CAE") for array in per_row)
+            views = tuple(np.require(array, requirements=["C", "A", "E"]) for array in per_row)
             return checks.like(self(views, shared, results, settings, progress), *per_row)
         if self.twin is None:
             raise TypeError(f"{self.name} takes arrays on the host: call it outside jit")

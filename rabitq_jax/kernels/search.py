@@ -42,7 +42,7 @@ class Plan(NamedTuple):
         if self.shared.buffers is None:
             return None
         leaves = jax.tree.leaves((allowed, self.more, self.shared, id_words))
-        *inputs, ids = (np.require(leaf, requirements="CA") for leaf in leaves)
+        *inputs, ids = (np.require(leaf, requirements=["C", "A"]) for leaf in leaves)
         most = checks.MAX_RESULTS // self.k
         settings = [float(setting) for setting in self.settings]
         return _native.BoundSearch(

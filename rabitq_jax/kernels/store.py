@@ -46,7 +46,10 @@ class Store(Operands):
             scale = 2.0 ** min(WORKING_PEAK - math.frexp(peak)[1], 126)
         dtype = np.uint8 if bytes_suffice else np.float16
         store = cls(
-            np.zeros(dim, np.float32), np.float32([scale]), np.zeros((0, dim), dtype), metric
+            np.zeros(dim, np.float32),
+            np.full(1, scale, np.float32),
+            np.zeros((0, dim), dtype),
+            metric,
         )
         pieces = (store.to_working(chunk) for _, chunk in checks.chunks(vectors))
         if bytes_suffice or all((piece.astype(np.float16) == piece).all() for piece in pieces):
