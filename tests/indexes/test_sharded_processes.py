@@ -23,9 +23,13 @@ def environment_of_the_children(monkeypatch):
 
 def test_the_documented_command(tmp_path):
     command = [sys.executable, ROOT / "examples/two_processes.py", f"--folder={tmp_path}"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=LIMIT + 30)
-    assert done.returncode == 0, done.stderr
-    recalls = re.findall(r"holds 10000 of 20000 synthetic vectors; recall ([\d.]{5})", done.stdout)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as launcher:
+        try:
+            output = launcher.communicate(timeout=LIMIT + 30)[0]
+        finally:
+            launcher.send_signal(signal.SIGINT)  # Unlike a kill, this lets it end its children.
+    assert launcher.returncode == 0
+    recalls = re.findall(r"holds 10000 of 20000 synthetic vectors; recall ([\d.]{5})", output)
     assert len(recalls) == 2 and recalls[0] == recalls[1] and float(recalls[0]) > 0.93
     assert len(rq.load(tmp_path)) == 20_000  # One process can open what two saved.
 
