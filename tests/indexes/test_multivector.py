@@ -17,6 +17,7 @@ SCORES = reference.chamfer(QUERIES, DOCUMENTS)
 TRUTH = np.argsort(-SCORES, axis=1)[:, :10]
 MORE_QUERIES = corpus(600, queries=360)[1][60:]
 QUICK = {"encoder": "least_squares"}  # Skips the choice, and the compilations for each encoder.
+FIXED = {"fill_empty": False, "center": "none"}
 
 
 @cache
@@ -51,7 +52,7 @@ def test_the_default_index_is_small_and_finds_the_neighbours():
         {"inner_bits": 1},
         {"rerank": "float16"},
         {"rerank": "codes", "bits": 7},
-        {"encoder": "fde", "repetitions": 8, "simhash_bits": 3, "final_dim": 512},
+        {"encoder": "fde", "repetitions": 8, "simhash_bits": 3, "final_dim": 512} | FIXED,
     ],
     ids=str,
 )
@@ -93,7 +94,9 @@ def test_a_shared_direction_does_not_make_search_collapse():
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
-@pytest.mark.parametrize("options", [{}, {"inner": "pq"}, {"encoder": "fde"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"inner": "pq"}, {"encoder": "fde", "center": "all"}], ids=str
+)
 def test_extreme_magnitudes_give_the_same_neighbours(scale, options):
     index = rq.MultiVectorIndex.build([d * scale for d in DOCUMENTS], **QUICK | options)
     assert index.effort < 200
