@@ -187,10 +187,11 @@ class MultiVectorIndex(Index):
         items: Corpus,
         ids: Any,
         key: Any,
-        target: tuple[int, float] = tuning.DEFAULT_TARGET,
+        target: tuple[int, float] | None = None,
         /,
         **settings: Any,
     ) -> Self:
+        target = target or tuning.DEFAULT_TARGET
         index = super()._build(items, ids, key, target, **settings)
         floor = LEAST_DEFAULT_CANDIDATES if target == tuning.DEFAULT_TARGET else 1
         return index.replace(effort=max(index.effort, floor))

@@ -110,7 +110,8 @@ def _encoders(
     if encoder == "least_squares" or (encoder is None and not selection.can_judge(sets)):
         return found
     given: dict[str, Any] = {name: value for name, value in sizes.items() if value is not None}
-    plain = FDE.create(key, sets.dim, **{"projection_dim": min(16, sets.dim)} | given)
+    given.setdefault("projection_dim", min(16, sets.dim))
+    plain = FDE.create(key, sets.dim, **given)
     if plain.output_dim > checks.MAX_DIM:
         raise ValueError(
             f"these encodings have {plain.output_dim:,} dimensions, but an index takes at most "

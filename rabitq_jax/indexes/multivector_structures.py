@@ -158,7 +158,7 @@ class EncodedDocuments(Documents):
         encoded = self.encoder.queries(queries)
         candidates, _, looked = self.inner.search(encoded, count, effort, allowed, **options)
         rows, distances, work = self.store.search(_for_ranking(queries), k, allowed, candidates)
-        return rows, distances, work + looked * np.int32([[1, 0]])
+        return rows, distances, work + looked * np.array([[1, 0]], np.int32)
 
 
 def _for_ranking(queries: TokenSets) -> TokenSets:

@@ -11,7 +11,7 @@ from rabitq_jax.kernels.call import Kernel, Operands
 from rabitq_jax.kernels.rotate import matmul
 from rabitq_jax.node import Array, static
 
-EVERY_DOCUMENT = np.zeros((1, 0), np.int32)  # In place of candidates.
+EVERY_DOCUMENT: np.ndarray = np.zeros((1, 0), np.int32)  # In place of candidates.
 STEP_DOCUMENTS = 32  # The twin scores this many at once,
 STEP_TOKENS = 32  # and this many tokens of each side.
 

@@ -1,5 +1,6 @@
 """What the encoders of token sets have in common."""
 
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 from rabitq_jax import checks
@@ -16,6 +17,7 @@ class Encoder(Node):
     set's encoding.
     """
 
+    _: KW_ONLY
     output_dim: int = static()
 
     @property

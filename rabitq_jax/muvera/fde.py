@@ -99,7 +99,7 @@ class FDE(Encoder):
             keys.as_key(key), dim, repetitions, bits, width, final_dim
         )
         switches = bool(fill_empty), bool(center_queries)
-        return cls(final_dim or size, planes, projections, mean, slots, signs, *switches)
+        return cls(planes, projections, mean, slots, signs, *switches, output_dim=final_dim or size)
 
     @property
     def dim(self) -> int:

@@ -74,7 +74,7 @@ class LeastSquaresEncoder(Encoder):
         with threadpoolctl.threadpool_limits(1):  # The last bits would depend on the thread count.
             weights, biases, probes, solver = _fit(drawn.astype(np.float64), features)
         parts = memory.on_device((FeatureMap.pack(weights, biases), Regression(probes, solver)))
-        return cls(features, *parts)
+        return cls(*parts, output_dim=features)
 
     @property
     def dim(self) -> int:

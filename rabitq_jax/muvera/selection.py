@@ -42,7 +42,7 @@ def training_sets(corpus: Corpus, random: np.random.Generator, wanted: int) -> T
     mean = asked.mean(0)
     pairs = random.integers(len(asked), size=(2, max(wanted - len(asked), 0)))
     tokens = np.concatenate([asked, mean + (asked - mean)[pairs].sum(0) * 0.5**0.5])
-    return TokenSets(tokens, np.int32([[0, len(tokens)]]))
+    return TokenSets(tokens, np.array([[0, len(tokens)]], np.int32))
 
 
 def can_judge(sets: TokenSets) -> bool:

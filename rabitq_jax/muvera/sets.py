@@ -120,7 +120,7 @@ class TokenSets(Node):
         """With this many rows and sets, so that one compilation serves many inputs."""
         rows = memory.zeros((tokens, self.dim), np.float32)
         rows[: len(self.tokens)] = self.tokens
-        spans = np.tile(np.int32([len(self.tokens), 0]), (sets, 1))
+        spans = np.tile(np.array([len(self.tokens), 0], np.int32), (sets, 1))
         spans[: len(self)] = self.spans
         return TokenSets(rows, spans)
 

@@ -20,7 +20,7 @@ def sv_candidates(
     documents = documents[:]
     store = Store.build(documents.tokens, "ip")
     owners = np.repeat(np.arange(len(documents), dtype=np.int32), documents.lengths)
-    wanted = min(count, np.count_nonzero(documents.lengths)) if deduplicate else count
+    wanted = min(count, int(np.count_nonzero(documents.lengths))) if deduplicate else count
     candidates = np.full((len(queries), count), -1, np.int32)
     for number in np.flatnonzero(queries.lengths) if len(owners) else ():
         tokens = queries[number : number + 1].tokens
