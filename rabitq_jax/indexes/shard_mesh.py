@@ -102,7 +102,7 @@ class Placement:
         """Each process's bytes."""
         if not self.spans_processes:
             return [data]
-        sizes = multihost_utils.process_allgather(np.int64([len(data)]).view(np.uint8))
+        sizes = multihost_utils.process_allgather(np.array([len(data)], np.int64).view(np.uint8))
         sizes = sizes.view(np.int64)[:, 0]
         room = max(4096, 1 << int(sizes.max()).bit_length())  # Few shapes, few compilations.
         rows = multihost_utils.process_allgather(np.frombuffer(data.ljust(room), np.uint8))

@@ -157,7 +157,7 @@ def _padded(segment: Segment, lengths: list[int], rows: int, masked: bool) -> Se
 
     if _lengths(segment)[:-2] != lengths:
         leaves, tree = jax.tree.flatten(segment.structure)
-        segment = segment.replace(structure=tree.unflatten(map(pad, leaves, lengths)))
+        segment = segment.replace(structure=jax.tree.unflatten(tree, map(pad, leaves, lengths)))
     spare = rows - len(segment.ids)
     if not spare and (segment.live.shape[1] or not masked):
         return segment

@@ -153,7 +153,7 @@ class ShardedIndex(Node):
             )
         effort, target = max(efforts)
         shards = {n: x.replace(effort=effort, target=tuple(target)) for n, x in shards.items()}
-        layout = np.uint64([_digest(np.array(layouts, np.uint64))]).view(np.uint32)
+        layout = np.array([_digest(np.array(layouts, np.uint64))], np.uint64).view(np.uint32)
         small = map(placement.replicated, (np.array(sizes, np.int32), layout))
         return cls(Stack.of(shards, placement), *small)
 

@@ -61,15 +61,17 @@ def build_on_disk(
 
 
 def _chunks_of(source: Any) -> Iterable[Any]:
-    if isinstance(source, str | bytes | os.PathLike) or not isinstance(source, Iterable):
+    if isinstance(source, str | bytes | os.PathLike) or not np.iterable(source):
         raise TypeError(
             f"vectors must be an array or an iterable of chunks, not a {type(source).__name__}; "
             "open a .npy file with numpy.load(path, mmap_mode='r')"
         )
-    if len(shape := getattr(source, "shape", ())) != 2:
+    shape: Any = getattr(source, "shape", ())
+    if len(shape) != 2:
         return source
+    matrix: Any = source
     step = max(1, checks.CHUNK_VALUES // max(shape[1], 1))
-    return (source[start : start + step] for start in range(0, shape[0], step))
+    return (matrix[start : start + step] for start in range(0, shape[0], step))
 
 
 Chunk = tuple[np.ndarray, np.ndarray | None]
