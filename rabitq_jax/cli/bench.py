@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
 
 def define(values: flags.FlagValues) -> None:
-    own = {"flag_values": values}
+    own: dict[str, Any] = {"flag_values": values}
     text = f"one or more of {', '.join(kinds.all_kinds())}, with commas between. By default ivf, "
     flags.DEFINE_list("kind", None, text + "or multivector for sets of vectors.", **own)
     flags.DEFINE_integer("k", 10, "the number of results for each query.", 1, checks.MAX_K, **own)
@@ -64,7 +64,8 @@ def run(values: flags.FlagValues, path: str | None = None, query_path: str | Non
     if len(classes) > 1 and not data.items.metric and not kinds.takes_sets(classes[0]):
         settings = {kind: {"metric": "l2"} | each for kind, each in settings.items()}
 
-    k, curves, truth = min(values.k, len(data.items)), {}, None
+    k, truth = min(values.k, len(data.items)), None
+    curves: dict[str, list[Point]] = {}
     queries = next(inputs.batches(data.queries, len(data.queries)))
     print(f"{data.name}: {inputs.summary(data.items)}; {len(queries):,} queries {data.origin}")
     for cls in classes:

@@ -6,6 +6,7 @@ The index keeps the ids and labels that the file has. It replaces INDEX only onc
 import dataclasses
 import os
 import time
+from typing import Any
 
 import numpy as np
 from absl import flags
@@ -21,7 +22,7 @@ ARGUMENTS = "VECTORS INDEX"
 
 
 def define(values: flags.FlagValues) -> None:
-    own = {"flag_values": values}
+    own: dict[str, Any] = {"flag_values": values}
     text = "by default ivf, or multivector for sets of vectors."
     flags.DEFINE_enum("kind", None, list(kinds.all_kinds()), text, **own)
     flags.DEFINE_integer("seed", 0, "the same seed gives the same index.", 0, 2**64 - 1, **own)

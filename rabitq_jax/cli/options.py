@@ -20,7 +20,7 @@ class UsageError(ValueError):
 
 def keywords(function: Callable[..., Any]) -> dict[str, type]:
     """The optional arguments that are a bool, number or string, with their types."""
-    found = {}
+    found: dict[str, type] = {}
     for name, parameter in inspect.signature(function, eval_str=True).parameters.items():
         allowed = typing.get_args(parameter.annotation) or (parameter.annotation,)
         plain = [kind for kind in (str, float, int, bool) if kind in allowed]

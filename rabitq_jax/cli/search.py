@@ -28,7 +28,7 @@ MAX_BATCH = 2048
 
 
 def define(values: flags.FlagValues) -> None:
-    own = {"flag_values": values}
+    own: dict[str, Any] = {"flag_values": values}
     flags.DEFINE_integer("k", 10, "the number of results for each query.", 1, checks.MAX_K, **own)
     text = "by default the ending of --output, or else table."
     flags.DEFINE_enum("format", None, list(output.WRITERS), text, **own)
@@ -70,7 +70,8 @@ def _answers(
     index: Any, queries: VectorFile, settings: dict[str, Any]
 ) -> Generator[list[output.Answer], None, None]:
     numbers = (np.arange(len(queries)) if queries.ids is None else queries.ids).tolist()
-    names = zip(numbers, queries.labels or [None] * len(queries), strict=True)
+    texts: list[Any] = [None] * len(queries) if queries.labels is None else list(queries.labels)
+    names = zip(numbers, texts, strict=True)
     size = min(MAX_BATCH, max(16, BATCH_RESULTS // settings["k"]))
     with progress.bar("Searching", len(queries), "queries") as bar:
         for batch in inputs.batches(queries, size):

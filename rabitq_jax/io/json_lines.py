@@ -17,7 +17,8 @@ def read(lines: Iterable[str], options: Options, whole: bool = False) -> VectorF
     name: str | None = None
     tags: dict[str, list] = {}
     notes: tuple[str, ...] = ()
-    values, lengths, shape = bytearray(), [], None
+    lengths: list[int] = []
+    values, shape = bytearray(), None
     for place, record in _records(lines, whole):
         if shape is None and isinstance(record, dict):
             lists = [key for key, value in record.items() if _holds_numbers(value)]

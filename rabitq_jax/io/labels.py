@@ -32,8 +32,8 @@ class Labels(Node):
         order = np.argsort(ids, kind="stable")
         encoded = [labels[place].encode() for place in order.tolist()]
         ends = np.cumsum([len(label) for label in encoded], dtype=np.int64)
-        words = (numbers.view(np.uint32).reshape(-1, 2) for numbers in (ids[order], ends))
-        return memory.on_device(cls(*words, np.frombuffer(b"".join(encoded), np.uint8)))
+        known, stops = (numbers.view(np.uint32).reshape(-1, 2) for numbers in (ids[order], ends))
+        return memory.on_device(cls(known, stops, np.frombuffer(b"".join(encoded), np.uint8)))
 
     def __len__(self) -> int:
         return self.ids.shape[0]

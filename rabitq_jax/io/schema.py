@@ -19,10 +19,10 @@ MAX_DEPTH = 32
 def describe(value: Any, describe_array: Callable[[Any], Any]) -> Any:
     """JSON values. Raises TypeError for whatever `restore` would refuse."""
     if isinstance(value, Node):
-        cls = type(value)
+        cls: type = type(value)
+        fields = {name: getattr(value, name) for name in _fields(cls)}
         if Node.classes.get(cls.__name__) is not cls:
             raise TypeError(f"{cls.__name__} is not a class of this library, so it cannot be saved")
-        fields = {name: getattr(value, name) for name in _fields(cls)}
         _check(cls, fields)
         described = {name: describe(field, describe_array) for name, field in fields.items()}
         return {"class": cls.__name__, "fields": described}
@@ -46,7 +46,7 @@ def restore(value: Any, restore_array: Callable[[dict], Any], depth: int = 0) ->
     name, described = value["class"], value["fields"]
     if not isinstance(name, str) or name not in Node.classes or not isinstance(described, dict):
         raise TypeError(f"this version has no class {reprlib.repr(name)} of that form")
-    cls = Node.classes[name]
+    cls: type = Node.classes[name]
     if unknown := described.keys() - _fields(cls).keys():
         raise TypeError(f"{name} has no field {reprlib.repr(min(unknown))} in this version")
     fields = {key: restore(field, restore_array, depth + 1) for key, field in described.items()}
@@ -55,7 +55,7 @@ def restore(value: Any, restore_array: Callable[[dict], Any], depth: int = 0) ->
 
 
 @functools.cache
-def _fields(cls: type[Node]) -> dict[str, tuple[Any, bool]]:
+def _fields(cls: type) -> dict[str, tuple[Any, bool]]:
     """Each field's annotation, and whether it is static."""
     hints = typing.get_type_hints(cls, localns=Node.classes)
     return {
@@ -64,7 +64,7 @@ def _fields(cls: type[Node]) -> dict[str, tuple[Any, bool]]:
     }
 
 
-def _check(cls: type[Node], fields: dict[str, Any]) -> None:
+def _check(cls: type, fields: dict[str, Any]) -> None:
     for name, value in fields.items():
         if not _fits(value, *_fields(cls)[name]):
             raise TypeError(f"{cls.__name__}.{name} cannot be of type {type(value).__name__}")

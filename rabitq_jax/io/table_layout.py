@@ -50,8 +50,8 @@ def find_delimiter(lines: list[str]) -> str:
     def score(delimiter: str) -> int:
         sample = []
         with contextlib.suppress(FileFormatError):
-            for row in itertools.islice(cells.rows(lines, delimiter), 24):
-                sample.append(row.cells)
+            for _, split in itertools.islice(cells.rows(lines, delimiter), 24):
+                sample.append(split)
         total = 0
         for row in sample:
             whole = [c for c in row if (c is row[-1] or c.lstrip()[:1] == "[") and is_list(c)]
