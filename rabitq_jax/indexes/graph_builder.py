@@ -1,7 +1,6 @@
 """Builds a graph: links its nodes, picks its entry points, and encodes its edges."""
 
 import math
-import os
 
 import numpy as np
 
@@ -47,19 +46,19 @@ def build(
     store = Store.build(vectors, metric, rerank)
     center = np.zeros(store.dim, np.float32) if metric == "ip" else store.center(vectors)
     random = keys.generator(key)
-    neighbors = _link(store, random, builder, degree, width)
+    neighbors = _link(store, random, builder, degree, width, fill=routing == "ks2-4bit")
     entry_nodes = _entry_nodes(store, center, Rotation.create(key, store.dim), random)
     arrays = route(store, center, neighbors, entry_nodes, key, routing, levels)
     return Graph(arrays, builder, degree, routing)
 
 
 def _link(
-    store: Store, random: np.random.Generator, builder: str, degree: int, width: int
+    store: Store, random: np.random.Generator, builder: str, degree: int, width: int, fill: bool
 ) -> np.ndarray:
-    """Each node's targets, then -1."""
+    """Each node's targets, then -1. `fill` suits a test that costs the same for a full block."""
     size = len(store.rows)
     order = random.permutation(size).astype(np.int32)
-    settings = (store.metric_number, BUILDERS.index(builder), width)
+    settings = (store.metric_number, BUILDERS.index(builder), width, fill)
     with progress.bar("Linking", size * (2 if builder == "nssg" else 1), "nodes") as bar:
         results = (((size, degree), np.int32),)
         return _LINK((), (store, order), results, settings, lambda n: bar.update(n - bar.n))[0]
@@ -74,8 +73,7 @@ def _entry_nodes(
 ) -> np.ndarray:
     """Distinct nodes that are spread like the data: of each k-means cluster, its best member."""
     size = len(store.rows)
-    budget = int(os.environ.get("EB", ENTRY_BYTES))
-    count = 64 * max(1, round(min(budget / rotation.size, 2 * math.sqrt(size)) / 64))
+    count = 64 * max(1, round(min(ENTRY_BYTES / rotation.size, 2 * math.sqrt(size)) / 64))
     if size <= count:
         return np.arange(size, dtype=np.int32)
     nodes = keys.sample(random, size, ENTRY_SAMPLE * count)

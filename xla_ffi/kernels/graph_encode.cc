@@ -43,13 +43,13 @@ class Encoder {
   float encode(int32_t target, int32_t* block, int lane) {
     const Routing routing = format_.routing;
     widen(store_, target, edge_.data());
-    for (int64_t i = 0; i < dim_; ++i) edge_[i] -= row_[i];
+    std::transform(edge_.begin(), edge_.end(), row_.begin(), edge_.begin(), std::minus());
     const float length = inner_product(edge_.data(), edge_.data(), dim_);
     const float product = inner_product(edge_.data(), node_.data(), dim_);
     // Beside a much longer edge, a node is too short to project on without loss of precision.
     const bool split = routing != Routing::ks2 && squared_norm_ > 1e-4f * length + 1e-30f;
     const float inverse = split ? 1 / squared_norm_ : 0, beta = product * inverse;
-    for (int64_t i = 0; i < dim_; ++i) along_[i] = beta * node_[i];
+    std::transform(node_.begin(), node_.end(), along_.begin(), [=](float v) { return beta * v; });
     rotation_.apply(edge_.data(), along_.data(), rotated_.data());
     const float residual = inner_product(rotated_.data(), rotated_.data(), size_);
 

@@ -1,15 +1,10 @@
 // A graph under construction, and what one thread needs to search it and to choose edges in it.
 #pragma once
 
-#include <cstdio>
 #include "kernels/graph_beam.h"
+#include "runtime/threads.h"
 
 namespace rabitq::RABITQ_ISA {
-
-inline float knob(const char* name, float value) {
-  const char* text = std::getenv(name);
-  return text ? std::atof(text) : value;
-}
 
 // Each node's targets, followed by -1 in the spare slots.
 struct Links {
@@ -23,23 +18,58 @@ struct Links {
   }
 };
 
-// Which candidates a kept edge shadows. Each limit is one pass over those that are left.
+// A kept edge p -> y casts a shade on a candidate p -> x. By angle it is the cosine between them,
+// as in NSSG. Otherwise it is d(p, x) / d(y, x), and HNSW's heuristic is a limit of 1. Each limit
+// is a pass that keeps the candidates whose shade is below it.
 struct Rule {
   bool by_angle;
   std::vector<float> limits;
-  int ip_mode = 0;
+};
+
+// A stored row, as the origin of distances.
+class Origin {
+ public:
+  float length = 0;  // Only under ip.
+
+  void move_to(const Store& store, int32_t node) {
+    const int64_t dim = store.dim;
+    float* point = point_.reserve(dim);
+    widen(store, node, point);
+    if (store.metric != Metric::ip) return;
+    const float* shift = store.shift;
+    for (int64_t i = 0; i < dim; ++i) point[i] += shift[i];
+    shift_product_ = inner_product(point, shift, dim);
+    length = std::sqrt(inner_product(point, point, dim));
+  }
+
+  float distance(const Store& store, int32_t node) const {
+    const auto measure = [&](const auto* row) {
+      return store.metric == Metric::ip
+                 ? -shift_product_ - inner_product(point_.data(), row, store.dim)
+                 : squared_distance(point_.data(), row, store.dim);
+    };
+    if (store.type == Type::u8) return measure(reinterpret_cast<const uint8_t*>(store.row(node)));
+    if (store.type == Type::f16) return measure(reinterpret_cast<const Half*>(store.row(node)));
+    return measure(reinterpret_cast<const float*>(store.row(node)));
+  }
+
+ private:
+  Scratch<float> point_;
+  float shift_product_ = 0;
 };
 
 class Linker {
  public:
   std::vector<Ranked> candidates;
 
-  // Distances are from `node` until the next call.
-  void focus(const Store& store, const float* norms, int32_t node) {
-    store_ = &store;
-    norms_ = norms;
-    node_ = node;
-    load_point(node, point_);
+  // This thread's linker, without candidates. Its distances are from `node`.
+  [[gnu::noinline]] static Linker& at(const Store& store, int32_t node) {
+    thread_local Linker linker;
+    linker.store_ = &store;
+    linker.node_ = node;
+    linker.origin_.move_to(store, node);
+    linker.candidates.clear();
+    return linker;
   }
 
   // Sets the candidates to the nearest nodes that a search from `start` finds.
@@ -61,8 +91,8 @@ class Linker {
         });
   }
 
-  // Makes up to `most` candidates the node's edges, the best first.
-  void select(const Rule& rule, int64_t most, Links links) {
+  // Makes up to `most` candidates the node's edges, those of the earlier passes first.
+  void select(const Rule& rule, size_t most, Links links) {
     std::sort(candidates.begin(), candidates.end());
     states_.assign(candidates.size(), {-kInfinity, 0});
     kept_.clear();
@@ -71,9 +101,9 @@ class Linker {
       if (node == node_ || (i > 0 && node == candidates[i - 1].row())) states_[i].shade = kInfinity;
     }
     for (const float limit : rule.limits) {
-      for (size_t i = 0; i < candidates.size() && static_cast<int64_t>(kept_.size()) < most; ++i) {
+      for (size_t i = 0; i < candidates.size() && kept_.size() < most; ++i) {
         if (!(states_[i].shade < limit)) continue;
-        if (limit < kInfinity && shadowed(rule, candidates[i], states_[i], limit)) continue;
+        if (limit < kInfinity && shaded(rule, candidates[i], states_[i], limit)) continue;
         kept_.push_back(candidates[i]);
         states_[i].shade = kInfinity;
       }
@@ -85,7 +115,7 @@ class Linker {
   }
 
   // The `Walk` of graph_beam.h.
-  float distance(int32_t node) const { return between(point_.data(), node); }
+  float distance(int32_t node) const { return origin_.distance(*store_, node); }
   bool allows(int32_t) const { return true; }
   bool proceed() const { return true; }
   void fetch(int32_t node) const { prefetch(links_.of(node), 4 * links_.degree); }
@@ -96,63 +126,35 @@ class Linker {
 
  private:
   struct State {
-    float shade;     // The most that a kept edge shadows the candidate,
-    size_t checked;  // among this many.
+    float shade;     // The deepest on the candidate,
+    size_t checked;  // from this many kept edges.
   };
 
-  void load_point(int32_t node, Scratch<float>& to) const {
-    widen(*store_, node, to.reserve(store_->dim));
-  }
-
-  float between(const float* point, int32_t node) const {
-    const auto measure = [&](const auto* row) {
-      return store_->metric == Metric::ip ? -inner_product(point, row, store_->dim)
-                                          : squared_distance(point, row, store_->dim);
-    };
-    const char* row = store_->row(node);
-    if (store_->type == Type::u8) return measure(reinterpret_cast<const uint8_t*>(row));
-    if (store_->type == Type::f16) return measure(reinterpret_cast<const Half*>(row));
-    return measure(reinterpret_cast<const float*>(row));
-  }
-
-  bool shadowed(const Rule& rule, Ranked candidate, State& state, float limit) {
-    if (state.checked < kept_.size()) load_point(candidate.row(), other_);
+  bool shaded(const Rule& rule, Ranked candidate, State& state, float limit) {
+    if (state.checked == kept_.size()) return false;
+    other_.move_to(*store_, candidate.row());
+    // Under ip, adding |p| |x| to both distances makes the first one positive.
+    const float lift = store_->metric == Metric::ip ? origin_.length * other_.length : 0;
+    const float px = candidate.distance() + lift;
     while (state.checked < kept_.size()) {
       const Ranked kept = kept_[state.checked++];
       if (!rule.by_angle && candidate < kept) continue;
-      float a = candidate.distance(), b = kept.distance(), c = between(other_.data(), kept.row());
-      if (store_->metric == Metric::ip) {
-        const float p = norms_[node_], x = norms_[candidate.row()], y = norms_[kept.row()];
-        if (rule.ip_mode == 0) {
-          const float m = std::sqrt(p * x);
-          a += m;
-          c += m;
-          b += m;
-        } else if (rule.ip_mode == 1) {
-          a = p + x + 2 * a;
-          b = p + y + 2 * b;
-          c = x + y + 2 * c;
-        } else {
-          a = 1 + a / std::sqrt(p * x);
-          b = 1 + b / std::sqrt(p * y);
-          c = 1 + c / std::sqrt(x * y);
-        }
-      }
-      const float shade = !(c > 0)        ? kFarthest
-                          : rule.by_angle ? (a + b - c) / (2 * std::sqrt(a) * std::sqrt(b) + 1e-37f)
-                                          : std::min(a / c, kFarthest);
-      state.shade = std::max(state.shade, shade);
+      const float py = kept.distance(), yx = other_.distance(*store_, kept.row()) + lift;
+      const float shade = rule.by_angle
+                              ? (px + py - yx) / (2 * std::sqrt(px) * std::sqrt(py) + 1e-37f)
+                          : yx > 0 ? px / yx
+                                   : kFarthest;
+      state.shade = std::max(state.shade, std::min(shade, kFarthest));
       if (state.shade >= limit) return true;
     }
     return false;
   }
 
   const Store* store_ = nullptr;
-  const float* norms_ = nullptr;
   int32_t node_ = 0;
   Links links_{};
   Beam beam_;
-  Scratch<float> point_, other_;
+  Origin origin_, other_;
   std::vector<State> states_;
   std::vector<Ranked> kept_;
 };

@@ -7,6 +7,13 @@
 
 namespace rabitq::RABITQ_ISA {
 
+// Asks for one line of each page. A CPU may drop prefetches while their page is being looked up.
+inline void touch_pages(const void* start, int64_t bytes) {
+  const char* first = static_cast<const char*>(start);
+  for (int64_t at = 0; at < bytes; at += 4096) prefetch(first + at, 1);
+  prefetch(first + bytes - 1, 1);
+}
+
 class QueuedWalk {
  public:
   Trip trip;
@@ -32,30 +39,41 @@ class QueuedWalk {
 
   void fill_tables(const Graph& graph) { tables_.fill(trip.rotated.exact, graph.rotation.size()); }
 
-  // Picks the next node and asks for its memory. False if the query has been answered instead.
+  // Picks the next node. False if the query has been answered instead.
   bool choose(const Graph& graph) {
     node_ = frontier_.best(visited_, nearest_.threshold());
     if (node_ < 0 || !trip.proceed(graph)) {
       trip.finish(graph, nearest_, exact_, node_ < 0);
       return false;
     }
-    fetch(graph, node_);
+    touch(graph, node_);
     frontier_.pop();
     visited_.insert(node_);
     return true;
   }
 
-  // Asks for the node that is likeliest to follow the chosen one.
-  void look_ahead(const Graph& graph) {
-    const int32_t node = frontier_.best(visited_, nearest_.threshold());
-    if (node >= 0) fetch(graph, node);
+  // Asks for part 0, 1 or 2 of the chosen node. All at once is more than a CPU keeps track of.
+  void fetch_part(const Graph& graph, int part) const { fetch(graph, node_, part); }
+
+  // For a walk that runs alone: asks for the chosen node, and for the likeliest to follow it.
+  void fetch_ahead(const Graph& graph) {
+    for (int part = 3; part-- > 0;) fetch(graph, node_, part);
+    const int32_t next = frontier_.best(visited_, nearest_.threshold());
+    if (next < 0) return;
+    touch(graph, next);
+    for (int part = 3; part-- > 0;) fetch(graph, next, part);
   }
 
-  // Measures the chosen node, and queues its edges.
-  void visit(const Graph& graph) {
+  // Returns the chosen node's distance.
+  float measure(const Graph& graph) {
     const float distance = graph.store.distance(trip.query, node_);
     ++exact_;
     if (distance < nearest_.threshold() && trip.mask.allows(node_)) nearest_.push(distance, node_);
+    return distance;
+  }
+
+  // Queues the chosen node's edges.
+  void expand(const Graph& graph, float distance) {
     // The tables' rounding is small, unless the query is far nearer to this node than to the
     // centre. Allowing for it lets more edges pass there, so that the walk still finds its way.
     float offset = tables_.offset + kRounding * tables_.noise;
@@ -87,9 +105,14 @@ class QueuedWalk {
  private:
   static constexpr float kRounding = 1;
 
-  static void fetch(const Graph& graph, int32_t node) {
-    prefetch(graph.store.row(node), graph.store.row_bytes);
-    prefetch(graph.edges.row(node), 4 * graph.edges.stride);
+  static void touch(const Graph& graph, int32_t node) {
+    touch_pages(graph.store.row(node), graph.store.row_bytes);
+    touch_pages(graph.edges.row(node), 4 * graph.edges.stride);
+  }
+
+  static void fetch(const Graph& graph, int32_t node, int part) {
+    if (part == 2) return prefetch(graph.store.row(node), graph.store.row_bytes);
+    prefetch(graph.edges.row(node) + part * graph.edges.stride / 2, 2 * graph.edges.stride);
   }
 
   SignTables tables_;
@@ -112,14 +135,25 @@ class QueuedWalks {
     }
     for (int turn = 0; count > 0; turn = turn + 1 < count ? turn + 1 : 0) {
       QueuedWalk& walk = *active[turn];
-      if (count == 1) walk.look_ahead(graph);
-      walk.visit(graph);
+      if (count == 1) {
+        walk.fetch_ahead(graph);
+        walk.expand(graph, walk.measure(graph));
+      } else {
+        const int place = turn + std::min(kLead, count - 1);
+        const QueuedWalk& later = *active[place < count ? place : place - count];
+        later.fetch_part(graph, 0);
+        const float distance = walk.measure(graph);
+        later.fetch_part(graph, 1);
+        walk.expand(graph, distance);
+        later.fetch_part(graph, 2);
+      }
       if (!walk.choose(graph) && !start(graph, walk, begin, end)) active[turn] = active[--count];
     }
   }
 
  private:
-  static constexpr int kWalks = 4;
+  static constexpr int kWalks = 6;
+  static constexpr int kLead = 2;  // The turns between asking for a node and reading it.
 
   // Takes queries until one needs a walk.
   bool start(const Graph& graph, QueuedWalk& walk, int64_t& next, int64_t end) {

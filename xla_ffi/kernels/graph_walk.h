@@ -40,7 +40,7 @@ struct Graph {
         ef(call.integer("ef", 1, kMaxRows)),
         margin(call.real("margin", 0, 100)) {
     require(hidden.rows() == 1 || hidden.rows() == batch.size(), "hide one node, or one a query");
-    require(blocks() <= kMaxDegree / kBlock, "a node has at most 256 edges");
+    require(blocks() >= 1 && blocks() <= kMaxDegree / kBlock, "a node has 1 to 8 blocks of edges");
   }
 
   int64_t blocks() const { return edges.shape[1]; }
