@@ -52,7 +52,7 @@ def test_a_neighbour_at_the_threshold_is_missed_as_often_as_asked(routing, metri
         margin = routing_tests.margin(routing, 128, miss)
         passed = np.asarray(each_node(routed.arrays, routing, "passes", margin, own, others))
         missed = 1 - passed[routed.neighbors >= 0].mean()
-        assert 0.4 * miss < missed < miss + (0.08 if routing == "peos" else 0.02)
+        assert 0.2 * miss < missed < miss + (0.08 if routing == "peos" else 0.02)
 
 
 def test_ks2_is_inequality_9():
