@@ -22,7 +22,7 @@ MIN_MISS = 1e-6
 def code_length(routing: str, dim: int, levels: int | None) -> int:
     """Checks the settings, and returns the dimension to rotate into.
 
-    A level of "ks2-4bit" is the 16 corners of a cube in four dimensions, so more levels need padding.
+    A level of "ks2-4bit" is a cube in four dimensions, so more levels need padding.
     """
     checks.choice("routing", routing, ROUTINGS)
     size = dim + -dim % 64

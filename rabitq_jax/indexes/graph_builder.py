@@ -1,6 +1,7 @@
 """Builds a graph: links its nodes, picks its entry points, and encodes its edges."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,8 @@ BUILDERS = ("hnsw", "nssg")
 MAX_EF_CONSTRUCTION = 1 << 16
 ENTRY_BYTES = 1 << 16  # Every query reads a byte for each dimension of each entry point.
 ENTRY_SAMPLE = 32  # Points clustered for each entry point.
+MIN_SPLIT_DEGREE = 16
+OFF_CENTER = 1 / 3  # The mean's length, over the median distance from it.
 _LINK = Kernel("graph_build")
 
 
@@ -44,16 +47,24 @@ def build(
     width = checks.integer("ef_construction", ef_construction, 1, MAX_EF_CONSTRUCTION)
     routing_tests.code_length(routing, vectors.shape[1], levels)
     store = Store.build(vectors, metric, rerank)
-    center = np.zeros(store.dim, np.float32) if metric == "ip" else store.center(vectors)
-    random = keys.generator(key)
-    neighbors = _link(store, random, builder, degree, width, fill=routing == "ks2-4bit")
-    entry_nodes = _entry_nodes(store, center, Rotation.create(key, store.dim), random)
+    middle, random = store.center(vectors), keys.generator(key)
+    centered = store.replace(shift=store.shift - middle)
+    link = partial(_link, random=random, builder=builder, width=width, fill=routing == "ks2-4bit")
+    if metric != "ip" or degree < MIN_SPLIT_DEGREE or not _off_center(centered, middle, random):
+        neighbors = link(store, degree)
+    else:
+        # Off the origin, inner products link every node to the few that lie farthest along the
+        # mean, and leave the rest stranded. Half the edges therefore go to Euclidean neighbours.
+        near = link(store.replace(metric="l2"), degree - degree // 2)
+        neighbors = _joined(link(store, degree // 2), near)
+    entry_nodes = _entry_nodes(centered, Rotation.create(key, store.dim), random)
+    center = np.zeros_like(middle) if metric == "ip" else middle
     arrays = route(store, center, neighbors, entry_nodes, key, routing, levels)
     return Graph(arrays, builder, degree, routing)
 
 
 def _link(
-    store: Store, random: np.random.Generator, builder: str, degree: int, width: int, fill: bool
+    store: Store, degree: int, random: np.random.Generator, builder: str, width: int, fill: bool
 ) -> np.ndarray:
     """Each node's targets, then -1. `fill` suits a test that costs the same for a full block."""
     size = len(store.rows)
@@ -64,20 +75,32 @@ def _link(
         return _LINK((), (store, order), results, settings, lambda n: bar.update(n - bar.n))[0]
 
 
+def _off_center(centered: Store, middle: np.ndarray, random: np.random.Generator) -> bool:
+    sample = centered.rows[keys.sample(random, len(centered.rows), 256)] + centered.shift
+    return bool(np.linalg.norm(middle) > OFF_CENTER * np.median(np.linalg.norm(sample, axis=1)))
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The edges of two graphs on the same nodes, each once."""
+    both = np.concatenate([first, second], axis=1)
+    both.sort(axis=1)
+    both[:, 1:][both[:, 1:] == both[:, :-1]] = -1
+    both.sort(axis=1)
+    return both[:, ::-1]
+
+
 def _rotated(store: Store, center: Array, rotation: Rotation, nodes: np.ndarray) -> np.ndarray:
     return rotation.apply_fast(store.rows[nodes].astype(np.float32), center - store.shift)
 
 
-def _entry_nodes(
-    store: Store, center: np.ndarray, rotation: Rotation, random: np.random.Generator
-) -> np.ndarray:
+def _entry_nodes(store: Store, rotation: Rotation, random: np.random.Generator) -> np.ndarray:
     """Distinct nodes that are spread like the data: of each k-means cluster, its best member."""
     size = len(store.rows)
     count = 64 * max(1, round(min(ENTRY_BYTES / rotation.size, 2 * math.sqrt(size)) / 64))
     if size <= count:
         return np.arange(size, dtype=np.int32)
     nodes = keys.sample(random, size, ENTRY_SAMPLE * count)
-    points = directions = _rotated(store, center, rotation, nodes)
+    points = directions = _rotated(store, np.float32(0), rotation, nodes)
     if store.metric == "ip":
         directions = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
     centroids = kmeans(random, directions, count, iterations=5)
@@ -130,5 +153,5 @@ def route(
     return arrays.replace(
         edges=edges,
         squared_norms=norms if routing == "peos" else none,
-        sine=np.float32([math.sqrt(sines[0] / max(sines[1], 1))]),
+        sine=np.array([math.sqrt(sines[0] / max(sines[1], 1))], np.float32),
     )

@@ -10,9 +10,9 @@ and an edge passes when that is under the threshold. With s = |r|² / <r, z>, th
 L2 and s under inner product, where the bias is 0.
 
   ks2       r = e, and bias = |w|² - |v|². This is Inequality (9), solved for the distance.
-  ks2-4bit  r = e - βv is orthogonal to v, and z holds its signs. K2 is applied only to the part of q
-            that is orthogonal to v too, which shrinks its error: along = β - s <z, v> / |v|², and
-            bias = |e|² + <e, v> + s <z, v>.
+  ks2-4bit  r = e - βv is orthogonal to v, and z holds its signs. K2 is applied only to the part of
+            q that is orthogonal to v too, which shrinks its error: along = β - s <z, v> / |v|²,
+            and bias = |e|² + <e, v> + s <z, v>.
   peos      The same r. The test is not linear; it needs bias = |e|² + <e, v>, |r| in place of s,
             along = β, and overlap = <z, v> / |v|².
 """

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse.csgraph
 
 import rabitq_jax as rq
-from rabitq_jax import keys, progress
+from rabitq_jax import progress
 from rabitq_jax.kernels import backends, masks
 from rabitq_jax.kernels.graph_edges import ROUTINGS
 from tests import reference
@@ -219,7 +219,7 @@ def test_levels_and_wide_nodes_survive_saving_and_compacting(routing, levels, tm
 def test_the_graph_follows_the_key_and_not_the_threads(builder, monkeypatch):
     def neighbors(threads, key):
         monkeypatch.setenv("RABITQ_THREADS", str(threads))
-        index = rq.GraphIndex.build(heavy_tails()[0], "ip", builder=builder, key=keys.as_key(key))
+        index = rq.GraphIndex.build(heavy_tails()[0], "ip", builder=builder, key=key)
         return index.main.structure.neighbors
 
     first = neighbors(1, 5)

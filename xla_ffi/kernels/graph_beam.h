@@ -34,6 +34,7 @@ class Beam {
   void offer(const Store& store, Walk& walk, int32_t* nodes, int64_t count) {
     count = keep_unseen(nodes, count);
     exact += count;
+    for (int64_t i = 0; i < count; ++i) store.touch(nodes[i]);
     float distances[kMaxDegree];
     pipeline(
         count, store.row_bytes, [&](int64_t i) { prefetch(store.row(nodes[i]), store.row_bytes); },
