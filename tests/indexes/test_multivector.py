@@ -222,7 +222,7 @@ def test_compacting_again_and_again_adds_no_error(options):
 @pytest.mark.parametrize("count", [300, 30, 4])
 def test_a_filter_without_the_neighbourhood_still_fills_k(inner, count):
     allow = np.argsort(-SCORES, axis=1)[:, -count:]
-    found = built(**QUICK, inner=inner).search(QUERIES, allow=allow).ids
+    found = built(**QUICK, inner=inner, rerank="float32").search(QUERIES, allow=allow).ids
     assert count > 30 or recall(found, allow[:, :10]) == 1
     assert all(set(f[:count]) <= set(a) for f, a in zip(found, allow, strict=True))
 
