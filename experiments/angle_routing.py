@@ -193,6 +193,7 @@ def study(
                 results = timed(data, indexes, k, TARGETS, rounds)
                 sweep.draw(axes, {NAMES[n]: r for n, r in results.items()}, [*NAMES.values()], k)
                 axes.set(title=f"{data.name}, {builder.upper()}")
+                axes.locator_params("x", nbins=4)
                 speeds = {NAMES[name]: result.qps.get(0.95) for name, result in results.items()}
                 summary.append({"graph": builder, "k": k} | speeds)
             if builder == "hnsw":
