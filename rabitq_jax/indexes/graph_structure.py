@@ -7,7 +7,7 @@ import numpy as np
 
 from rabitq_jax import checks
 from rabitq_jax.angles import routing
-from rabitq_jax.indexes.structure import Structure
+from rabitq_jax.indexes.structure import VectorStructure
 from rabitq_jax.kernels import masks
 from rabitq_jax.kernels.graph_edges import ROUTINGS, GraphArrays
 from rabitq_jax.kernels.graph_search import Settings, graph_search
@@ -20,7 +20,7 @@ FILTERED_WIDENING = 1.25
 STEP_COST = 8  # The rows that a scan measures in the time of one step of a walk.
 
 
-class Graph(Structure):
+class Graph(VectorStructure):
     """Vectors, the edges between them, and what a routing test needs for each edge."""
 
     arrays: GraphArrays
@@ -29,14 +29,6 @@ class Graph(Structure):
     routing: str = static()
 
     effort_exponent: ClassVar[float] = 0.8
-
-    @property
-    def dim(self) -> int:
-        return self.arrays.store.dim
-
-    @property
-    def metric(self) -> str:
-        return self.arrays.store.metric
 
     @property
     def size(self) -> int:

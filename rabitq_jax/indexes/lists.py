@@ -10,7 +10,7 @@ import numpy as np
 from rabitq_jax import checks, memory, progress
 from rabitq_jax.indexes import list_writer
 from rabitq_jax.indexes.list_writer import ListWriter
-from rabitq_jax.indexes.structure import Structure
+from rabitq_jax.indexes.structure import VectorStructure
 from rabitq_jax.kernels import fine_codes, scan
 from rabitq_jax.kernels.list_search import ListArrays, Settings, list_search
 from rabitq_jax.kernels.search import Hits, Plan
@@ -25,7 +25,7 @@ SCAN_EPSILON = 4.5
 NO_RADIUS = np.full(1, np.inf, np.float32)
 
 
-class Lists(Structure):
+class Lists(VectorStructure):
     """Each vector is filed under its nearest centroid, and encoded relative to it."""
 
     arrays: ListArrays
@@ -33,14 +33,6 @@ class Lists(Structure):
     bits: int = static()
 
     effort_exponent = 0.4
-
-    @property
-    def dim(self) -> int:
-        return self.arrays.store.dim
-
-    @property
-    def metric(self) -> str:
-        return self.arrays.store.metric
 
     @property
     def knows_truth(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from rabitq_jax import checks, keys, progress
 from rabitq_jax.angles import configurations
 from rabitq_jax.indexes.base import Neighbors
-from rabitq_jax.indexes.structure import Structure
+from rabitq_jax.indexes.structure import Structure, VectorStructure
 from rabitq_jax.indexes.vector_index import VectorIndex
 from rabitq_jax.kernels.projection_search import (
     BLOCK,
@@ -26,19 +26,11 @@ MAX_ENTRIES = 2**35
 RADIUS_SAMPLES = 256
 
 
-class Projections(Structure):
+class Projections(VectorStructure):
     """For each projection vector, the rows that project farthest on it, in order."""
 
     arrays: ProjectionArrays
     configuration: str = static()
-
-    @property
-    def dim(self) -> int:
-        return self.arrays.store.dim
-
-    @property
-    def metric(self) -> str:
-        return self.arrays.store.metric
 
     @property
     def m(self) -> int:

@@ -88,3 +88,17 @@ class Structure(Node):
         None if it must be started anew to take them.
         """
         raise NotImplementedError
+
+
+class VectorStructure(Structure):
+    """A structure whose `arrays`, the operands of its kernel, have a `store`."""
+
+    arrays: Any
+
+    @property
+    def dim(self) -> int:
+        return self.arrays.store.dim
+
+    @property
+    def metric(self) -> str:
+        return self.arrays.store.metric

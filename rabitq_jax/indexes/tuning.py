@@ -91,7 +91,7 @@ def tune(
     else:
         raise ValueError(
             "this index keeps only codes, so it cannot measure its own recall; "
-            "pass the true ids as neighbors=, from exact_search"
+            "pass the true ids as neighbors=, from exact_search or chamfer"
         )
 
     def measure(effort: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 // Algorithm 6 of angle testing: exact distances to the heads of the lists nearest to a query.
 #include "kernels/projector.h"
-#include "kernels/search.h"
+#include "kernels/shared_scan.h"
 #include "runtime/threads.h"
 
 namespace rabitq::RABITQ_ISA {
@@ -8,13 +8,9 @@ namespace {
 
 constexpr int64_t kTogether = 32;  // Queries in one task.
 
-struct Probe {
-  Query query;
-  TopK lists, nearest;
+struct Probe : Scan {
+  TopK lists;
   std::vector<uint32_t> words;  // The candidates as bits: each once, and in the order of memory.
-  Mask candidates{};
-  bool valid = false;
-  int64_t exact = 0;
 };
 
 // Offers every list to each probe, reading each direction once for all of them.
@@ -67,35 +63,21 @@ void projection_search(Call& call) {
   const bool opposites = projector.has_opposites(lists.shape[1]);
   const int64_t nprobe = call.integer("nprobe", 1, lists.shape[1]);
   const int64_t depth = call.integer("depth", 1, lists.rows() * kListBlock);
-  const int64_t stretch = round_up(ceil_div(512 * 1024, store.row_bytes), 32);
   const int64_t together = std::clamp<int64_t>(batch.size() / thread_count(), 1, kTogether);
 
   parallel_ranges(batch.size(), together, [&](int64_t begin, int64_t end) {
     std::vector<Probe> probes(end - begin);
     for (int64_t i = begin; i < end; ++i) {
       Probe& probe = probes[i - begin];
-      probe.valid = batch.prepare(i, store, probe.query);
+      probe.start(batch, i, store);
       probe.lists.reset(nprobe);
-      probe.nearest.reset(batch.k());
     }
     rank_lists(projector, opposites, probes.data(), end - begin);
     for (int64_t i = begin; i < end; ++i) {
       Probe& probe = probes[i - begin];
       if (probe.valid) gather(lists, depth, store.size, batch.mask(i), probe);
     }
-    // The queries take turns on a stretch of rows that stays in cache.
-    for (int64_t first = 0; first < store.size; first += stretch) {
-      const int64_t last = std::min(first + stretch, store.size);
-      for (Probe& probe : probes) {
-        if (!probe.valid) continue;
-        probe.exact += scan_store(store, probe.query, probe.candidates, first, last, probe.nearest);
-      }
-    }
-    for (int64_t i = begin; i < end; ++i) {
-      Probe& probe = probes[i - begin];
-      if (!probe.valid) continue;
-      batch.write(i, probe.query, probe.nearest.sorted(), nprobe * depth, probe.exact);
-    }
+    scan_together(batch, store, begin, probes, nprobe * depth);
     if (end < batch.size()) call.report(end);
   });
 }
