@@ -32,11 +32,10 @@ class Centroids {
 
   // Lower bounds on the scores of all centroids: padded() values for each of up to kTile queries.
   void bound(const ByteQuery* const* queries, int64_t count, float* bounds) const {
-    if (count == kTile) {
-      bound_tile<kTile>(queries, bounds);
-    } else {
-      for (int64_t q = 0; q < count; ++q) bound_tile<1>(queries + q, bounds + q * padded());
-    }
+    with_fastest_dot([&](auto dot) {
+      if (count == kTile) return bound_tile<kTile>(queries, bounds, dot);
+      for (int64_t q = 0; q < count; ++q) bound_tile<1>(queries + q, bounds + q * padded(), dot);
+    });
     for (int64_t q = 0; q < count; ++q) {
       std::fill(bounds + q * padded() + size(), bounds + (q + 1) * padded(), kInfinity);
     }
@@ -76,8 +75,8 @@ class Centroids {
         });
   }
 
-  template <int kQueries>
-  void bound_tile(const ByteQuery* const* queries, float* bounds) const {
+  template <int kQueries, class Dot>
+  [[gnu::noinline]] void bound_tile(const ByteQuery* const* queries, float* bounds, Dot dot) const {
     constexpr int kWidth = kRegisters >= 32 || kQueries == 1 ? 4 : 2;
     constexpr float kDeviations = 3;
     const float weight = ip_ ? 1 : 2;

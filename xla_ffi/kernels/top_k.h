@@ -57,11 +57,26 @@ class TopK {
 
   // Nearest first. Call reset() before the next push().
   const std::vector<Ranked>& sorted() {
-    std::sort(heap_.begin(), heap_.end());
+    if (heap_.size() < 512) {
+      std::sort(heap_.begin(), heap_.end());
+    } else {
+      radix_sort();
+    }
     return heap_;
   }
 
  private:
+  [[gnu::noinline]] void radix_sort() {
+    std::vector<Ranked> other(heap_.size());
+    for (int shift = 0; shift < 64; shift += 8, heap_.swap(other)) {
+      uint32_t starts[257] = {};
+      for (const Ranked entry : heap_) ++starts[(entry.key >> shift & 255) + 1];
+      for (int digit = 1; digit < 256; ++digit) starts[digit] += starts[digit - 1];
+      Ranked* to = other.data();
+      for (const Ranked entry : heap_) to[starts[entry.key >> shift & 255]++] = entry;
+    }
+  }
+
   void sink(int64_t hole, Ranked entry) {
     Ranked* heap = heap_.data();
     for (int64_t child; (child = 2 * hole + 1) < k_; hole = child) {

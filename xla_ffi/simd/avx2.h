@@ -37,6 +37,20 @@ inline I32 dot(I32 sums, U8 a, I8 b) {
   return sums + (I32)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
 }
 
+// AVX-VNNI does dot() in one instruction. Intel's desktop CPUs have it without AVX-512.
+#if !defined(__clang__) && __GNUC__ >= 11
+#define RABITQ_OPTIONAL_DOT
+template <class Body>
+inline void with_fastest_dot(Body body) {
+  if (!__builtin_cpu_supports("avxvnni"))
+    return body([](I32 s, U8 a, I8 b) { return dot(s, a, b); });
+  body([](I32 sums, U8 a, I8 b) {
+    asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(a), "xm"(b));
+    return sums;
+  });
+}
+#endif
+
 inline I32 add_bit_count(I32 sums, U8 bytes) {
   constexpr U8 kCounts = {0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4,
                           0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4};

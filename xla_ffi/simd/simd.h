@@ -38,6 +38,14 @@ namespace rabitq::RABITQ_ISA {
 inline constexpr float kInfinity = std::numeric_limits<float>::infinity();
 inline constexpr int kCacheLine = 64;
 
+#ifndef RABITQ_OPTIONAL_DOT
+// Calls body(dot), with a faster dot() where only some CPUs of the instruction set have one.
+template <class Body>
+inline void with_fastest_dot(Body body) {
+  body([](I32 sums, U8 a, I8 b) { return dot(sums, a, b); });
+}
+#endif
+
 inline F32 splat(float value) { return value - F32{}; }
 inline F32 to_floats(I32 values) { return __builtin_convertvector(values, F32); }
 inline F32 abs(F32 values) { return (F32)((U32)values & 0x7fffffffu); }
