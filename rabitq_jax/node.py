@@ -39,7 +39,15 @@ class Node(struct.PyTreeNode, eq=False, repr=False):  # type: ignore[call-arg]
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self))
 
     def _inspect(self) -> None:
-        """Raises if a node from a file has shapes or settings that its code cannot even read."""
+        """Raises if a node from a file has shapes or settings that its code cannot even read.
+
+        An override adds its own checks to these, which cover the node's children.
+        """
+        for name, value in self.__getstate__().items():
+            if isinstance(value, Node):
+                value._inspect()
+            elif getattr(value, "ndim", None) == 0:
+                raise ValueError(f"{type(self).__name__}.{name} has no axes")
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, without cached views of them."""

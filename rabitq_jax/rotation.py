@@ -64,6 +64,10 @@ class Rotation(Node):
     def dense(self) -> bool:
         return self.kind == "haar"
 
+    def _inspect(self) -> None:
+        if self.weights.ndim != 2:
+            raise ValueError("a rotation's weights must be a matrix")
+
     def apply(self, vectors: Array) -> Array:
         """(..., dim) to (..., size), in differentiable JAX."""
         return rotate.forward(vectors, self.weights, self.dense)

@@ -161,6 +161,7 @@ class Index(Node):
         return facts | {"added since build": added, "removed since build": stored - len(self)}
 
     def _inspect(self) -> None:
+        super()._inspect()
         for segment in self.segments:
             rows, (masks, words) = len(segment.ids), segment.live.shape
             if masks != 1 or words not in (0, -(-rows // 32)) or not 0 < segment.share <= 1:

@@ -46,6 +46,11 @@ class Lists(VectorStructure):
     def rotation(self) -> Rotation:
         return Rotation(self.arrays.rotation, self.dim, self.rotation_kind)
 
+    def _inspect(self) -> None:
+        super()._inspect()
+        checks.integer("bits", self.bits, 1, 8)
+        self.describe()
+
     def describe(self) -> dict[str, Any]:
         return {
             "nlist": self.nlist,

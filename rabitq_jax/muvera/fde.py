@@ -117,6 +117,10 @@ class FDE(Encoder):
     def projection_dim(self) -> int:
         return self.dim if self.projections is None else self.projections.shape[1]
 
+    def _inspect(self) -> None:
+        super()._inspect()
+        checks.integer("simhash_bits", self.simhash_bits, 0, MAX_SIMHASH_BITS)
+
     def describe(self) -> dict[str, Any]:
         centred = "all" if self.center_queries else "documents" if self.mean.any() else "none"
         return {

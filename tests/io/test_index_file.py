@@ -155,6 +155,9 @@ def test_other_files_are_refused(tmp_path, data, message):
         ("main ids words shape", []),
         ("main structure arrays rotation shape", []),
         ("main structure arrays store metric", "l3"),
+        ("main structure arrays centroids exact shape", []),
+        ("main structure arrays center shape", []),
+        ("main structure bits", 40),
         ("main share", 0.0),
         ("target", [0, 0.5]),
     ],
@@ -167,6 +170,19 @@ def test_parts_that_do_not_fit_are_refused(path, route, value):
     path.write_bytes(join(header, body))
     with pytest.raises(FileFormatError, match="do not fit together"):
         rq.load(path)
+
+
+def test_the_parts_of_every_node_are_inspected(index, tmp_path):
+    recent = index.add(np.ones((1, index.dim))).recent
+    fde = rq.FDE.create(0, 4, repetitions=1, simhash_bits=2, projection_dim=2)
+    for broken in (
+        index.replace(recent=recent.replace(structure=recent.structure.replace(bits=40))),
+        fde.replace(hyperplanes=np.zeros((1, 70, 4), np.float32)),
+        Rotation(np.zeros(64, np.float32), 3, "haar"),
+    ):
+        index_file.save(broken, tmp_path / "broken")
+        with pytest.raises(FileFormatError, match="do not fit together"):
+            rq.load(tmp_path / "broken")
 
 
 def test_what_could_not_be_loaded_is_not_saved(index, tmp_path):
