@@ -106,7 +106,7 @@ double agreement(const Call& call, const std::vector<Bytes>& a, const std::vecto
 }
 
 struct Tally {
-  int calls = 0;
+  int calls = 0, refused = 0;
   double agreement = 0;
   bool integers_only = true;
 };
@@ -127,6 +127,7 @@ bool replay(const fs::path& folder, int every) {
         if (backend == "portable" && backends.size() > 1) continue;
         Tally& tally = tallies[recorded.kernel + " on " + backend];
         ++tally.calls;
+        tally.refused += expected.empty();
         tally.agreement += agreement(recorded.call, expected, run(recorded, backend));
         tally.integers_only &= recorded.integers_only;
       }
@@ -135,9 +136,10 @@ bool replay(const fs::path& folder, int every) {
   bool passed = !tallies.empty();
   for (const auto& [name, tally] : tallies) {
     const double mean = tally.agreement / tally.calls;
-    const bool good = mean >= (tally.integers_only ? 1 : kLeastFloatAgreement);
-    std::printf("%-32s %5d calls, %8.4f%% as portable%s\n", name.c_str(), tally.calls, 100 * mean,
-                good ? "" : "  FAILED");
+    const bool good =
+        tally.refused < tally.calls && mean >= (tally.integers_only ? 1 : kLeastFloatAgreement);
+    std::printf("%-30s %5d calls, %4d refused, %8.4f%% as portable%s\n", name.c_str(), tally.calls,
+                tally.refused, 100 * mean, good ? "" : "  FAILED");
     passed &= good;
   }
   return passed;
