@@ -43,11 +43,9 @@ class Node(struct.PyTreeNode, eq=False, repr=False):  # type: ignore[call-arg]
 
         An override adds its own checks to these, which cover the node's children.
         """
-        for name, value in self.__getstate__().items():
+        for value in self.__getstate__().values():
             if isinstance(value, Node):
                 value._inspect()
-            elif getattr(value, "ndim", None) == 0:
-                raise ValueError(f"{type(self).__name__}.{name} has no axes")
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, without cached views of them."""

@@ -161,6 +161,8 @@ class Index(Node):
         return facts | {"added since build": added, "removed since build": stored - len(self)}
 
     def _inspect(self) -> None:
+        if not all(leaf.ndim for leaf in jax.tree.leaves(self)):
+            raise ValueError("one of its arrays has no axes")
         super()._inspect()
         for segment in self.segments:
             rows, (masks, words) = len(segment.ids), segment.live.shape

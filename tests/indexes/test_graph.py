@@ -226,7 +226,10 @@ def test_the_graph_follows_the_key_and_not_the_threads(builder, monkeypatch):
     assert np.array_equal(first, neighbors(5, 5)) and not np.array_equal(first, neighbors(1, 6))
 
 
-def test_linking_reports_progress_and_stops_at_ctrl_c(monkeypatch):
+def test_linking_reports_progress_and_stops_at_ctrl_c(monkeypatch, request):
+    # A process that a shell starts in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     plain_bar, seen = progress.bar, []
 
     def bar(description, total, unit="vectors"):
