@@ -110,7 +110,8 @@ def test_only_the_top_k_travel_and_nothing_is_copied(index, updated):
     assert kind == "all-gather" and shape.startswith("s32")
     assert np.prod(list(map(int, re.findall(r"\d+", shape.split("{")[0])[1:]))) == 4 * 3 * 13
     assert memory.temp_size_in_bytes < index.shards[0].nbytes / 20
-    assert memory.argument_size_in_bytes < index.nbytes / 3
+    hoisted = 8 * 64 * 64 * 4  # Newer JAX passes the twins' Hadamard matrices as arguments.
+    assert memory.argument_size_in_bytes < index.nbytes / 3 + hoisted
 
 
 def test_that_reading_of_the_program_notices_a_gather(index):
