@@ -4,6 +4,7 @@ One query a call on one core. RaBitQ is IVFIndex with the paper's settings: 1-bi
 and about 244 rows a list. OPQ has two bits a dimension, and HNSW is the race's hnswlib index.
 """
 
+import importlib.util
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -91,7 +92,7 @@ def summary(name: str, curve: list[dict[str, Any]]) -> dict[str, Any]:
 
 @harness.define(
     data="vectors",
-    needs=["faiss", "hnswlib"],
+    needs=["faiss"],
     k=Option(100, "Neighbours.", quick=10),
     candidates=Option((500, 1000, 2500), "The numbers of rows that OPQ reranks.", quick=(50,)),
     training_rows=Option(10_000, "Rows that OPQ is trained on.", quick=300),
@@ -116,15 +117,20 @@ def study(
         clusters = Clusters.fit(data, run.random())
         lists = len(clusters.centroids)
         probes = sorted({min(2**i, lists) for i in range(1, 11)})
-        with cache.folder_for(data) as folder:
-            graph = cache.built(
-                folder / "graph-hnswlib", partial(Hnswlib().build, data.train, data.metric)
-            )
-            hnsw = Hnswlib().load(data.train, data.metric, graph.path)
-            by_opq = opq(clusters, folder, training_rows)
         methods: dict[str, tuple[sweep.Search, list[int]]] = {
-            "RaBitQ": (rabitq(run, data, lists, "float32"), probes),
-            "HNSW": (hnsw, [round(k * 1.5**i) for i in range(8)]),
+            "RaBitQ": (rabitq(run, data, lists, "float32"), probes)
+        }
+        with cache.folder_for(data) as folder:
+            if importlib.util.find_spec("hnswlib"):
+                build = partial(Hnswlib().build, data.train, data.metric)
+                graph = cache.built(folder / "graph-hnswlib", build)
+                hnsw = Hnswlib().load(data.train, data.metric, graph.path)
+                methods["HNSW"] = hnsw, [round(k * 1.5**i) for i in range(8)]
+            else:
+                print("HNSW is left out: hnswlib is not installed")
+                run.numbers["not installed"] = ["hnswlib"]
+            by_opq = opq(clusters, folder, training_rows)
+        methods |= {
             **{f"OPQx4fs, rerank {n}": (partial(by_opq, n), probes) for n in candidates},
             "RaBitQ, no reranking": (rabitq(run, data, lists, "codes"), probes),
             "OPQx4fs, no reranking": (partial(by_opq, 0), probes),
