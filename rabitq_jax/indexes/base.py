@@ -80,6 +80,7 @@ class Index(Node):
 
     kind: ClassVar[str]  # Its name on the command line.
     effort_name: ClassVar[str | None]  # The argument of `search` that sets the effort.
+    structure_type: ClassVar[type[Structure]]  # What its segments hold.
 
     @classmethod
     def _structure(
@@ -165,6 +166,8 @@ class Index(Node):
             raise ValueError("one of its arrays has no axes")
         super()._inspect()
         for segment in self.segments:
+            if not isinstance(segment.structure, self.structure_type):
+                raise ValueError(f"it holds {type(segment.structure).__name__}")
             rows, (masks, words) = len(segment.ids), segment.live.shape
             if masks != 1 or words not in (0, -(-rows // 32)) or not 0 < segment.share <= 1:
                 raise ValueError("the record of live rows does not match the ids")

@@ -31,6 +31,7 @@ class MultiVectorIndex(Index):
 
     kind = "multivector"
     effort_name = "candidates"
+    structure_type = Documents
 
     @classmethod
     def build(

@@ -9,7 +9,7 @@ import numpy as np
 from rabitq_jax import checks
 from rabitq_jax.indexes import list_builder
 from rabitq_jax.indexes.base import Index, Neighbors
-from rabitq_jax.indexes.structure import Structure
+from rabitq_jax.indexes.structure import Structure, VectorStructure
 from rabitq_jax.kernels import backends
 from rabitq_jax.kernels.store import survey
 
@@ -18,6 +18,8 @@ MAX_BOUND_SEARCHES = 64
 
 class VectorIndex(Index):
     """An index of vectors."""
+
+    structure_type = VectorStructure
 
     def add(self, vectors: Any, ids: Any = None) -> Self:
         """With more (n, dim) vectors. By default their ids follow the largest so far.

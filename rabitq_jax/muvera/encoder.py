@@ -29,6 +29,10 @@ class Encoder(Node):
         """Settings worth showing to a user."""
         raise NotImplementedError
 
+    def _inspect(self) -> None:
+        super()._inspect()
+        checks.integer("output_dim", self.output_dim, 1)
+
     def for_queries(self) -> Self:
         """Without whatever only documents need."""
         return self

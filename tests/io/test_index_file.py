@@ -178,6 +178,8 @@ def test_the_parts_of_every_node_are_inspected(index, tmp_path):
     for broken in (
         index.replace(recent=recent.replace(structure=recent.structure.replace(bits=40))),
         fde.replace(hyperplanes=np.zeros((1, 70, 4), np.float32)),
+        fde.replace(output_dim=0),
+        rq.MultiVectorIndex(**index.__getstate__()),
         Rotation(np.zeros(64, np.float32), 3, "haar"),
     ):
         index_file.save(broken, tmp_path / "broken")
