@@ -186,6 +186,8 @@ def _stored_neighbors(index: Any, queries: Array, options: dict[str, Any]) -> tu
         nodes = jax.tree.leaves(segment.structure, is_leaf=lambda node: isinstance(node, Store))
         store = next(node for node in nodes if isinstance(node, Store))
         stored = parallel.take(store.rows, rows).astype(jnp.float32)
+        if store.steps is not None:
+            stored *= parallel.take(store.steps, rows)[..., None]
         stored = (stored + jnp.broadcast_to(store.shift, stored.shape)) / store.scale[0]
         ids = jnp.where(here, segment.ids.at(rows), ids)
         vectors = jnp.where(here[..., None], jax.lax.stop_gradient(stored), vectors)

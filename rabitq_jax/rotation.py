@@ -31,7 +31,7 @@ def _signs(key: Array, size: int) -> Array:
 
 
 class Rotation(Node):
-    """An isometry from `dim` dimensions into `size`, a multiple of 64: P⁻¹ after zero padding.
+    """An isometry from `dim` dimensions into `size`, a multiple of 32: P⁻¹ after zero padding.
 
     "haar" is the papers' uniformly random rotation, at dim x size operations a vector. "hadamard"
     is four rounds of random signs and Hadamard transforms, at O(size log size). It is not uniform,
@@ -97,12 +97,6 @@ class Rotation(Node):
         gram = weights @ weights.T if xp is np else rotate.products(weights, weights)
         return xp.abs(gram - xp.eye(self.dim, dtype=np.float32)).max() <= TOLERANCE
 
-    @classmethod
-    def on_host(cls, random: np.random.Generator, dim: int) -> "Rotation":
-        """A Hadamard rotation drawn by NumPy, which compiles nothing and works after a fork."""
-        signs = random.choice(np.array([-1, 1], np.float32), (rotate.ROUNDS, dim + -dim % 64))
-        return cls(signs, dim, "hadamard")
-
     @property
     def size(self) -> int:
         return self.weights.shape[-1]
@@ -127,3 +121,21 @@ class Rotation(Node):
         """`apply(vectors - center)` for a float32 matrix, on the SIMD kernel."""
         center = np.zeros(self.dim, np.float32) if center is None else center
         return rotate.rotate(vectors, center, self.weights, self.dense)
+
+
+def hashed_hadamard(key: Array, dim: int, multiple: int = 64) -> Rotation:
+    """A Hadamard rotation into 64 dimensions or a `multiple`, which is 32 or 64.
+
+    Its signs are hashes of a raw key, in NumPy or in JAX. Compiling `jax.random` would take longer
+    than a small build.
+    """
+    dim = checks.integer("dim", dim, 1, checks.MAX_DIM)
+    xp, size = namespace(key), max(dim + -dim % multiple, 64)
+    words = xp.arange(rotate.ROUNDS * size, dtype=np.uint32)
+    for half in np.uint32(0x9E3779B9), key[0], key[1]:  # Each round is MurmurHash3's finalizer.
+        words = words + half
+        words = (words ^ words >> 16) * np.uint32(0x85EBCA6B)
+        words = (words ^ words >> 13) * np.uint32(0xC2B2AE35)
+        words = words ^ words >> 16
+    signs = (words >> 31).astype(np.float32) * 2 - 1
+    return Rotation(signs.reshape(rotate.ROUNDS, size), dim, "hadamard")

@@ -12,7 +12,7 @@ from scipy import special
 from rabitq_jax.angles import theory
 from rabitq_jax.angles.configurations import Configuration
 from rabitq_jax.core import checks
-from rabitq_jax.kernels.graph.edges import PAIRS, ROUTINGS
+from rabitq_jax.kernels.graph.edges import PAIRS, QUEUED, ROUTINGS
 
 LEVEL_DIM = 16  # The d' that the paper finds best.
 PEOS_MISS = 0.2
@@ -28,8 +28,8 @@ def code_length(routing: str, dim: int, levels: int | None) -> int:
     size = dim + -dim % 64
     if levels is None:
         return size
-    if routing == "none":
-        raise ValueError("levels has no meaning with routing='none'; leave it out")
+    if routing in ("none", "rabitq"):
+        raise ValueError(f"levels has no meaning with routing={routing!r}; leave it out")
     if routing != "ks2-4bit":
         checks.integer("levels", levels, 1, size)
         return size
@@ -45,7 +45,7 @@ def projections(
         raise ValueError(
             "configuration applies only with routing='ks2' or 'ks2-split'; leave one of them out"
         )
-    if routing in ("none", "ks2-4bit"):
+    if routing in ("none", *QUEUED):
         return None
     if isinstance(configuration, str):
         checks.choice("configuration", configuration, ("sym", "pol", "hadamard"))
@@ -66,11 +66,13 @@ def margin(routing: str, size: int, miss: float | None) -> float:
     """The width at which a neighbour that lies just at the threshold fails with chance `miss`.
 
     For KS2 it is Lemma 4.3's quantile w: the bound on K2 falls by w tan ψ, with sin θ taken as 1.
-    The default of 1/2 gives w = 0, which is Inequality (9). For PEOs it is -Φ⁻¹(ε).
+    The default of 1/2 gives w = 0, which is Inequality (9). For PEOs and RaBitQ it is -Φ⁻¹(ε).
     """
     if miss is None:
         miss = PEOS_MISS if routing == "peos" else 0.5
     miss = checks.real("miss", miss, MIN_MISS, 0.5)
     if routing == "none" or miss == 0.5:
         return 0.0
-    return -float(special.ndtri(miss)) if routing == "peos" else theory.miss_quantile(miss, size)
+    if routing in ("peos", "rabitq"):
+        return -float(special.ndtri(miss))
+    return theory.miss_quantile(miss, size)

@@ -66,7 +66,8 @@ class Index(Writable):
         """`_structure`, with the defaults of `build` for the other settings."""
         parameters = inspect.signature(cls.build).parameters.values()  # type: ignore[attr-defined]
         defaults = {x.name: x.default for x in parameters if x.kind is x.KEYWORD_ONLY}
-        del defaults["key"], defaults["ids"]
+        for name in "key", "ids", "bytes_per_vector":  # These are spent before `_structure`.
+            defaults.pop(name, None)
         return cls._structure(items, key, **defaults | settings)
 
     @staticmethod

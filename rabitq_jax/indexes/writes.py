@@ -114,11 +114,18 @@ class Writable(Calibrated):
         ids = np.concatenate([self.recent.ids.values[rows], ids])
         return own if items is None else self._join(own, items), ids
 
+    def _build_settings(self) -> dict[str, Any]:
+        parts = self.main.structure.given_parts()
+        return {name: parts[name] if value == GIVEN else value for name, value in self.settings}
+
+    def _merged(self, rows: np.ndarray, more: Items | None) -> tuple[Structure, np.ndarray] | None:
+        return self.main.structure.merged(rows, more, dict(self.settings))
+
     def _rebuilt(self, more: Items | None, more_ids: np.ndarray, at_once: bool = True) -> Self:
         """From the live items of `main`, and more. `at_once` says when it is calibrated."""
         structure, rows = self.main.structure, np.flatnonzero(self.main.is_live())
         ids = np.concatenate([self.main.ids.values[rows], more_ids])
-        if merged := structure.merged(rows, more, dict(self.settings)):
+        if merged := self._merged(rows, more):
             main = Segment.of(merged[0], ids[merged[1]])
             layout = memory.on_device(as_words(digest(main.ids.values)))
             index = self.replace(main=main, recent=None, layout=layout, history=None)
@@ -127,9 +134,7 @@ class Writable(Calibrated):
             return index._calibrated() if at_once else index._after_write(outgrown=True)
         items = structure.take(rows)
         items = items if more is None else self._join(items, more)
-        parts = structure.given_parts()
-        settings = {name: parts[name] if value == GIVEN else value for name, value in self.settings}
-        fresh, take = self._build_uncalibrated(items, ids, self.seed, settings)
+        fresh, take = self._build_uncalibrated(items, ids, self.seed, self._build_settings())
         kept = {name: getattr(self, name) for name in ("next_id", "labels", "measured", "samples")}
         fresh = fresh.replace(target=self._wanted, **kept)
         if at_once or not fresh.main.structure.is_exact:  # Only the items can show what it lost.

@@ -27,7 +27,7 @@ def _select(name: str) -> None:
 
 
 def backend() -> str:
-    """What runs the kernels on a CPU: "avx512", "avx2", "neon", "portable" or "jax".
+    """What runs the kernels on a CPU: "avx512", "avx512bw", "avx2", "neon", "portable" or "jax".
 
     It is the fastest that the CPU supports, unless the variable RABITQ_BACKEND names another.
     """

@@ -9,6 +9,7 @@ import numpy as np
 from rabitq_jax.core import checks, compiled, keys, memory, progress
 from rabitq_jax.core.arrays import is_traced, namespace
 from rabitq_jax.core.node import Array, Node
+from rabitq_jax.kernels.common import bit_fields
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.search import Hits
 from rabitq_jax.kernels.multivector import chamfer_search
@@ -131,7 +132,7 @@ class TokenStore(Node):
         else:
             levels, scales = units.astype(np.float16), 1.0
         return (
-            chamfer_search.pack(levels, bits) if bits else levels,
+            bit_fields.pack(levels, bits) if bits else levels,
             peaks * scales,
             peaks * lengths,
         )

@@ -72,9 +72,10 @@ class Loader:
 
     def __init__(self, folder):
         paths = sorted(Path(samples.__file__).parent.glob("*/*.index"))  # Those of past releases.
-        for name in samples.INDEXES:
-            if not (path := folder / f"{name}.index").exists():
-                samples.build(name).save(path)
+        builds = [(name, {}) for name in samples.INDEXES] + [("graph", {"rerank": "codes"})]
+        for number, (name, settings) in enumerate(builds):
+            if not (path := folder / f"{number}.index").exists():
+                samples.build(name, **settings).save(path)
             paths.append(path)
         self.samples = [path.read_bytes() for path in paths]
 

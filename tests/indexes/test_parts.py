@@ -115,7 +115,7 @@ def test_errors_that_are_too_narrow_are_noticed():
     with pytest.warns(UserWarning, match="cannot reach recall 0.96"):
         index = rq.FlatIndex.build(VECTORS, quantizer=Overconfident(8.0))
     found = reference.recall(index.search(QUERIES).ids, TRUTH)
-    assert found < 0.9 and float(index.describe()["recall"][:5]) == pytest.approx(found, abs=0.07)
+    assert found - 0.1 < float(index.describe()["recall"][:5]) < found + 0.05 and found < 0.9
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_a_given_effort_is_spent_as_given():
 @adaptive
 def test_search_remove_the_hits_and_repeat(kind):
     shares = []
-    for query, ranked in zip(QUERIES[:3], order(), strict=False):
+    for query, ranked in zip(QUERIES[:12], order(), strict=False):
         index = built(kind)
         for _ in range(40):
             found = index.search(query).ids

@@ -4,28 +4,44 @@ import pytest
 
 import rabitq_jax as rq
 from rabitq_jax.muvera.least_squares import RIDGE
+from rabitq_jax.muvera.sets import TokenSets
 from tests import muvera_reference as reference
 from tests.muvera_reference import corpus, padded
 
 DOCUMENTS, QUERIES = corpus(300)
 
 
-@pytest.fixture(scope="module")
-def encoder():
-    return rq.LeastSquaresEncoder.fit(0, DOCUMENTS)
+@pytest.fixture(scope="module", params=["squares", "ramps"])
+def encoder(request):
+    sets = TokenSets.checked("tokens", DOCUMENTS, None)
+    return rq.LeastSquaresEncoder.fit_to(0, sets, None, request.param == "squares")
 
 
 def features(encoder, tokens):
-    weights, biases = (np.float64(x) for x in jax.tree.leaves(encoder.features))
-    weights = np.hstack(weights)
-    return np.maximum(tokens @ weights + np.linalg.norm(tokens, axis=1)[:, None] * biases, 0)
+    own, lengths = encoder.features, np.linalg.norm(np.float64(tokens), axis=1, keepdims=True)
+    ramps = np.maximum(
+        tokens / lengths @ np.hstack(np.float64(own.weights)) + np.float64(own.biases), 0
+    )
+    return lengths * (ramps if own.means is None else ramps**2 - np.float64(own.means))
 
 
 def test_a_query_is_the_sum_of_its_features(encoder, backend):
     expected = [features(encoder, 3 * q).sum(0) for q in QUERIES]
     np.testing.assert_allclose(
-        encoder.encode_queries([3 * q for q in QUERIES]), expected, atol=1e-4
+        encoder.encode_queries([3 * q for q in QUERIES]), expected, atol=1e-4, rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("dim", [30, 128])
+def test_rounded_weights_give_nearly_the_same_features(native_backend, dim):
+    sets = list(np.random.default_rng(0).normal(size=(40, 11, dim)).astype(np.float32))
+    encoder = rq.LeastSquaresEncoder.fit(0, sets)
+    rounded = encoder.for_queries()
+    assert rounded.features.rounded is not None
+    queries = [sets[0] * 1e-20, sets[1][:1], sets[2] * 1e15]
+    for found, query in zip(rounded.encode_queries(queries), queries, strict=True):
+        expected = features(encoder, query).sum(0)
+        assert 0 < np.linalg.norm(found - expected) < 0.04 * np.linalg.norm(expected)
 
 
 def test_a_document_solves_the_ridge_problem(encoder):

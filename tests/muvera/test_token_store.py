@@ -4,7 +4,6 @@ import pytest
 from rabitq_jax.core import keys
 from rabitq_jax.kernels.common import masks
 from rabitq_jax.kernels.common.masks import Allowed
-from rabitq_jax.kernels.multivector import chamfer_search
 from rabitq_jax.muvera.sets import TokenSets
 from rabitq_jax.muvera.token_store import TokenStore
 from tests import muvera_reference as reference
@@ -43,10 +42,6 @@ def test_search_is_exact_for_the_tokens_as_kept(backend, precision, bits, dim):
 
 @pytest.mark.parametrize("bits", range(1, 9))
 def test_every_code_width_unpacks(native_backend, bits):
-    levels = np.random.default_rng(0).integers(2**bits, size=(5, 192), dtype=np.uint8)
-    rows = chamfer_search.pack(levels, bits)
-    assert rows.shape == (5, 24 * bits)
-    np.testing.assert_array_equal(chamfer_search.unpack(rows, bits), levels)
     store = store_of(ragged([3, 40] * 8, 100), "codes", bits)
     check_against_decoded_tokens(store, ragged([5], 100, seed=1))
 

@@ -16,7 +16,7 @@ constexpr std::string_view kKernelNames[] = {
 #undef RABITQ_KERNEL
 
 #if defined(__x86_64__)
-#define RABITQ_EACH_ISA(X, name) X(avx512, name) X(avx2, name) X(portable, name)
+#define RABITQ_EACH_ISA(X, name) X(avx512, name) X(avx512bw, name) X(avx2, name) X(portable, name)
 #elif defined(__aarch64__)
 #define RABITQ_EACH_ISA(X, name) X(neon, name) X(portable, name)
 #else
@@ -52,10 +52,13 @@ bool supported([[maybe_unused]] std::string_view backend) {
            __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2") &&
            __builtin_cpu_supports("popcnt");  // Every CPU with FMA has F16C.
   }
-  if (backend == "avx512") {
+  if (backend == "avx512bw") {
     return supported("avx2") && __builtin_cpu_supports("avx512f") &&
            __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
-           __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512vnni") &&
+           __builtin_cpu_supports("avx512vl");
+  }
+  if (backend == "avx512") {
+    return supported("avx512bw") && __builtin_cpu_supports("avx512vnni") &&
            __builtin_cpu_supports("avx512vbmi") && __builtin_cpu_supports("avx512vpopcntdq");
   }
 #endif

@@ -15,8 +15,15 @@ void limit_threads(int64_t most);
 
 // Runs task(0) to task(count - 1), in any order, and rethrows the first exception. The caller works
 // too and waits only for tasks that have started, so concurrent calls cannot deadlock. The threads
-// persist: keep scratch in a thread_local.
+// persist: keep scratch in this_threads().
 void parallel_for(int64_t count, const std::function<void(int64_t)>& task);
+
+// This thread's own object of a class. Out of line, or each use would look the thread up again.
+template <class T>
+[[gnu::noinline]] T& this_threads() {
+  thread_local T own;
+  return own;
+}
 
 // Runs body(begin, end) over [0, count) in ranges of `grain`.
 template <class Body>

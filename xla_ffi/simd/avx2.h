@@ -18,6 +18,11 @@ inline F32 load_floats(const int8_t* from) {
   return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadu_si64(from)));
 }
 
+inline U8 load_prefix(const void* from, int64_t bytes) {
+  const I32 wanted = I32{0, 4, 8, 12, 16, 20, 24, 28} < static_cast<int32_t>(bytes);
+  return (U8)_mm256_maskload_epi32(static_cast<const int*>(from), (__m256i)wanted);
+}
+
 inline void store_bytes(void* to, I32 values) {
   const __m256i low = _mm256_shuffle_epi8((__m256i)values, _mm256_set1_epi32(0x0c080400));
   _mm_storeu_si64(
@@ -28,11 +33,16 @@ inline U8 lookup(U8 table, U8 indices) {
   return (U8)_mm256_shuffle_epi8((__m256i)table, (__m256i)indices);
 }
 
+inline constexpr int kTableCopies = 1;
+inline U8 load_tables(const uint8_t* from) {
+  return (U8)_mm256_broadcastsi128_si256(load<__m128i>(from));
+}
+
 // A tree of blends over eight shuffles: bit 4, 5 or 6 of an index chooses at each depth.
 template <int kEntries = 128>
 inline U8 lookup_wide(const uint8_t* tables, U8 indices) {
   if constexpr (kEntries == 16) {
-    return lookup((U8)_mm256_broadcastsi128_si256(load<__m128i>(tables)), indices & 15);
+    return lookup(load_tables(tables), indices & 15);
   } else {
     return (U8)_mm256_blendv_epi8(
         (__m256i)lookup_wide<kEntries / 2>(tables, indices),

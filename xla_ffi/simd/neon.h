@@ -20,6 +20,13 @@ inline F32 load_floats(const int8_t* from) {
   return (F32)vcvtq_f32_s32(vmovl_s16(vget_low_s16(wide)));
 }
 
+inline U8 load_prefix(const void* from, int64_t bytes) {
+  if (bytes >= kBytes) return load<U8>(from);
+  U8 result{};
+  std::memcpy(&result, from, bytes);
+  return result;
+}
+
 inline void store_bytes(void* to, I32 values) {
   const int16x4_t half = vmovn_s32((int32x4_t)values);
   store(to, vget_lane_u32(vreinterpret_u32_s8(vmovn_s16(vcombine_s16(half, half))), 0));
@@ -28,6 +35,9 @@ inline void store_bytes(void* to, I32 values) {
 inline U8 lookup(U8 table, U8 indices) {
   return (U8)vqtbl1q_u8((uint8x16_t)table, (uint8x16_t)indices);
 }
+
+inline constexpr int kTableCopies = 1;
+inline U8 load_tables(const uint8_t* from) { return load<U8>(from); }
 
 inline U8 lookup_wide(const uint8_t* tables, U8 indices) {
   const U8 low = indices & 127;

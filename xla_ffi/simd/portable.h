@@ -21,6 +21,15 @@ inline F32 load_floats(const Half* from) {
   return result;
 }
 
+// Reads only `bytes`, a multiple of 4, and leaves zeros after them. More than kBytes means all.
+inline U8 load_prefix(const void* from, int64_t bytes) {
+  U32 result{};
+  for (int i = 0; i < kLanes; ++i) {
+    if (4 * i < bytes) result[i] = load<uint32_t>(static_cast<const char*>(from) + 4 * i);
+  }
+  return (U8)result;
+}
+
 // The low byte of each lane.
 inline void store_bytes(void* to, I32 values) {
   for (int i = 0; i < kLanes; ++i) static_cast<uint8_t*>(to)[i] = static_cast<uint8_t>(values[i]);
@@ -34,6 +43,10 @@ inline U8 lookup(U8 table, U8 indices) {
   for (uint8_t& byte : result) byte = entries[byte];
   return load<U8>(result);
 }
+
+// Tables for lookup(), one for each run of 32 indices. Each lies kTableCopies times in memory.
+inline constexpr int kTableCopies = 1;
+inline U8 load_tables(const uint8_t* from) { return load<U8>(from); }
 
 // Each run of 32 indices reads from its own 128 bytes of the tables. The top bit is ignored.
 inline U8 lookup_wide(const uint8_t* tables, U8 indices) {

@@ -88,11 +88,14 @@ inline float largest(F32 values) {
   }
 }
 
+// Into the second cache, which keeps track of about twice as many lines in flight as the first.
+inline void prefetch_line(const void* line) { __builtin_prefetch(line, 0, 2); }
+
 inline void prefetch(const void* start, int64_t bytes) {
   asm volatile("");  // Without a side effect, GCC deletes calls to a function that only prefetches.
   const auto first = reinterpret_cast<uintptr_t>(start);
   for (uintptr_t line = first & -uintptr_t{kCacheLine}; line < first + bytes; line += kCacheLine) {
-    __builtin_prefetch(reinterpret_cast<const void*>(line));
+    prefetch_line(reinterpret_cast<const void*>(line));
   }
 }
 
@@ -104,6 +107,12 @@ class Scratch {
   T* reserve(int64_t count) {
     const size_t lines = ceil_div(count * sizeof(T), kCacheLine);
     if (lines > lines_.size()) lines_ = std::vector<Line>(lines);
+    return data();
+  }
+  // The same, but it keeps the contents.
+  T* grow(int64_t count) {
+    const size_t lines = ceil_div(count * sizeof(T), kCacheLine);
+    if (lines > lines_.size()) lines_.resize(std::max(lines, 2 * lines_.size()));
     return data();
   }
   T* data() { return reinterpret_cast<T*>(lines_.data()); }

@@ -14,7 +14,7 @@ from rabitq_jax.kernels.call import Kernel
 from rabitq_jax.kernels.common.centroids import Centroids
 from rabitq_jax.kernels.common.scan import BLOCK
 from rabitq_jax.kernels.common.store import PRECISIONS, Store
-from rabitq_jax.kernels.graph.edges import MAX_DEGREE, GraphArrays, block_words, encode
+from rabitq_jax.kernels.graph.edges import MAX_DEGREE, QUEUED, GraphArrays, block_words, encode
 from rabitq_jax.kmeans import kmeans
 from rabitq_jax.rotation import Rotation
 
@@ -47,18 +47,22 @@ def build_graph(
     levels: int | None,
     rerank: str,
     configuration: Any = None,
+    space: Store | None = None,
 ) -> Graph:
-    """A graph whose nodes are the rows of a matrix."""
+    """A graph whose nodes are the rows of a matrix. They are rounded as in `space`, if given."""
     checks.choice("metric", metric, checks.METRICS)
     checks.choice("builder", builder, BUILDERS)
-    checks.choice("rerank", rerank, PRECISIONS)
+    checks.choice("rerank", rerank, (*PRECISIONS, "codes"))
     degree = checks.integer("degree", degree, 2, MAX_DEGREE)
     width = checks.integer("ef_construction", ef_construction, 1, MAX_EF_CONSTRUCTION)
     projections = draw_projections(key, routing, vectors.shape[1], levels, configuration)
-    store = Store.build(vectors, metric, rerank)
+    if space is None:
+        store = Store.build(vectors, metric, "int8" if rerank == "codes" else rerank)
+    else:
+        store = space.holding(vectors, space.rows.dtype)
     middle, random = store.center(vectors), keys.generator(key)
     centered = store.replace(shift=store.shift - middle)
-    link = partial(_link, random=random, builder=builder, width=width, fill=routing == "ks2-4bit")
+    link = partial(_link, random=random, builder=builder, width=width, fill=routing in QUEUED)
     if metric != "ip" or degree < MIN_SPLIT_DEGREE or not _off_center(centered, middle, random):
         neighbors = link(store, degree)
         if metric == "ip" and degree >= MIN_SPLIT_DEGREE and _stranded(neighbors) > STRANDED:
@@ -95,7 +99,7 @@ def _link(
 
 
 def _off_center(centered: Store, middle: np.ndarray, random: np.random.Generator) -> bool:
-    sample = centered.rows[keys.sample(random, len(centered.rows), 256)] + centered.shift
+    sample = centered.values(keys.sample(random, len(centered.rows), 256)) + centered.shift
     return bool(np.linalg.norm(middle) > OFF_CENTER * np.median(np.linalg.norm(sample, axis=1)))
 
 
@@ -114,7 +118,7 @@ def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _rotated(store: Store, center: Array, rotation: Rotation, nodes: np.ndarray) -> np.ndarray:
-    return rotation.apply_fast(store.rows[nodes].astype(np.float32), center - store.shift)
+    return rotation.apply_fast(store.values(nodes), center - store.shift)
 
 
 def choose_entries(
@@ -184,15 +188,23 @@ def route(
         **entries(store, center, rotation, entry_nodes),
         count=None if size == len(store.rows) else np.array([size], np.int32),
     )
+    if routing == "rabitq":
+        spaced = np.linspace(0, size - 1, min(size, 1024)).astype(np.int32)
+        arrays = arrays.replace(
+            node_codes=memory.zeros((len(store.rows), rotation.size // 2), np.uint8),
+            node_factors=memory.zeros((len(store.rows),), np.uint32),
+            node_center=store.center(store.take(spaced)) if store.metric == "ip" else center,
+        )
     shape = (len(store.rows), -(-degree // BLOCK), block_words(arrays, routing))
     edges, norms = memory.zeros(shape, np.int32), memory.zeros(shape[:1], np.float32)
     sines = np.zeros(2)
-    step = max(1, checks.CHUNK_VALUES // edges[0].size)
+    step = max(1, checks.CHUNK_VALUES // 4 // max(edges[0].size, rotation.size))
     with progress.bar("Encoding edges", size, "nodes") as bar:
         for first in range(0, size, step):
             place = np.arange(first, min(first + step, size))
             targets = np.ascontiguousarray(neighbors[place])
             edges[place], norms[place], found = encode(arrays, routing, place, targets)
+            arrays.encode_nodes(place)
             sines += found.sum(0, dtype=np.float64)
             bar.update(len(targets))
     return arrays.replace(

@@ -19,7 +19,7 @@ from rabitq_jax.indexes.graph.structure import Graph
 from rabitq_jax.kernels.common import masks
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.scan import BLOCK
-from rabitq_jax.kernels.graph.edges import encode
+from rabitq_jax.kernels.graph.edges import QUEUED, encode
 from rabitq_jax.kernels.graph.links import Linking, Links
 from rabitq_jax.rotation import Rotation
 
@@ -50,7 +50,7 @@ class GraphEditor(Editor):
         super().__init__(ledger)
         self.graph = memory.on_host(graph)
         self.arrays, self.used = self.graph.arrays, graph.occupied or graph.size
-        self.linking = Linking(graph.metric, graph.builder, width, graph.routing == "ks2-4bit")
+        self.linking = Linking(graph.metric, graph.builder, width, graph.routing in QUEUED)
         self.links: Any = None
         self.free = self.unshared = self.next_entries = 0
 
@@ -68,7 +68,8 @@ class GraphEditor(Editor):
             for place, chunk in checks.chunks(items, BATCH):
                 store, found = self.arrays.store, self._search(chunk)
                 nodes = np.arange(self.used, self.used + len(chunk))
-                store.rows[nodes] = store.to_working(chunk) - store.shift
+                store.put(nodes, chunk)
+                self.arrays.encode_nodes(nodes)
                 ledger.place(nodes, editing.part(values, place))
                 self.used += len(chunk)
                 self._link(nodes, found)
@@ -121,7 +122,7 @@ class GraphEditor(Editor):
         store, rotation = arrays.store, Rotation(arrays.rotation, self.graph.dim, "hadamard")
         self.next_entries = self.used + self.used // 4
         random = keys.generator(self.ledger.fingerprint >> 1)
-        middle = store.rows[nodes[keys.sample(random, len(nodes), 256)]].mean(0, np.float32)
+        middle = store.values(nodes[keys.sample(random, len(nodes), 256)]).mean(0)
         size = round(len(self.ledger) / self.room)
         nodes = builder.choose_entries(store.replace(shift=-middle), rotation, random, nodes, size)
         self.arrays = arrays.replace(**builder.entries(store, arrays.center, rotation, nodes))
@@ -148,12 +149,7 @@ class GraphEditor(Editor):
         self._move_edges(kept, capacity)
         targets = self.arrays.edges[: self.used, :, :BLOCK]
         targets[...] = numbers[np.clip(targets, -1, len(numbers) - 1)]
-        rows = memory.zeros((capacity, old.store.dim), old.store.rows.dtype)
-        memory.copy_rows(rows, nodes, old.store.rows, kept)
-        norms = (
-            None if old.squared_norms is None else memory.padded(old.squared_norms[kept], capacity)
-        )
-        self.arrays = self.arrays.replace(store=old.store.replace(rows=rows), squared_norms=norms)
+        self.arrays = self.arrays.with_nodes(kept, capacity)
         for first in range(0, len(hurt), MENDED):
             self._encode(hurt[first : first + MENDED])
         self._choose_entries()

@@ -53,10 +53,12 @@ class GraphIndex(ListedAdditions):
           ef_construction: the candidates from which a node's edges are chosen.
           routing: the test that spares exact distances: "ks2-4bit", the paper's "ks2",
             "ks2-split" (that test on the part of an edge across its node), "peos" or "none".
+            "rabitq" gives codes to the nodes in place of the edges, in an eighth of the space.
           levels: L, the subspaces of an edge's code. "ks2-4bit" spends half a byte on each, and has
             one for 4 dimensions or fewer. The others spend a byte, and by default have one for 16.
           rerank: how the vectors are kept. "float32" loses nothing, and takes a narrower type if
-            that is exact. "float16" rounds them.
+            that is exact. "float16" rounds them. "codes" rounds them to a byte a dimension, and
+            replaces "ks2-4bit" by "rabitq" unless `levels` is given, for the smallest graph.
           configuration: the projection vectors of "ks2" and "ks2-split": "sym" (the default), "pol"
             or "hadamard". Python also takes your own, as (levels, up to 128, D / levels), where D
             is the dimension rounded up to a multiple of 64.
@@ -66,6 +68,8 @@ class GraphIndex(ListedAdditions):
                 "a graph is linked on the host, so GraphIndex.build must be called outside jit, "
                 "vmap and scan; IVFIndex.build works inside them"
             )
+        if (rerank, routing, levels) == ("codes", "ks2-4bit", None):
+            routing = "rabitq"
         return cls._build(
             checks.matrix("vectors", vectors),
             ids,
@@ -83,6 +87,19 @@ class GraphIndex(ListedAdditions):
     @classmethod
     def _structure(cls, items: Any, key: Array, **settings: Any) -> tuple[Structure, None]:
         return build_graph(items, key, **settings), None
+
+    def _merged(self, rows: np.ndarray, more: Any) -> tuple[Structure, np.ndarray] | None:
+        """Bytes that are rounded again about the same centre stay as they are."""
+        graph = memory.on_host(self.main.structure)
+        assert isinstance(graph, Graph)
+        store, added = graph.arrays.store, 0 if more is None else len(more)
+        if store.steps is None or not graph.is_mature(len(rows)) or added > len(rows):
+            return None
+        if added and not store.reaches(more):
+            return None
+        items = self._join(store.take(rows), more) if added else store.take(rows)
+        merged = build_graph(items, np.asarray(self.seed), space=store, **self._build_settings())
+        return merged, np.arange(len(items))
 
     def with_routing(
         self, routing: str, levels: int | None = None, *, configuration: Any = None

@@ -50,13 +50,8 @@ class Graph(VectorStructure):
         old, nodes = self.arrays, np.arange(self.occupied or 0)
         edges = memory.zeros((self.size, *old.edges.shape[1:]), np.int32)
         memory.copy_rows(edges, nodes, old.edges, old.slots_of(nodes))
-        rows, norms = (
-            None if array is None else memory.padded(array[: len(nodes)], self.size)
-            for array in (old.store.rows, old.squared_norms)
-        )
-        store = old.store.replace(rows=rows)
         return self.replace(
-            arrays=old.replace(store=store, edges=edges, squared_norms=norms, slots=None)
+            arrays=old.with_nodes(nodes, self.size).replace(edges=edges, slots=None)
         )
 
     @property
@@ -72,7 +67,8 @@ class Graph(VectorStructure):
             facts["levels"] = self.arrays.rotation.shape[1] // 4
         elif self.arrays.projections is not None:
             facts["levels"] = len(self.arrays.projections)
-        return facts | {"rerank": str(self.arrays.store.rows.dtype)}
+        store = self.arrays.store
+        return facts | {"rerank": str(store.rows.dtype) if store.steps is None else "codes"}
 
     def efforts(self, k: int) -> tuple[int, int]:
         return min(k, self.size), self.size

@@ -14,7 +14,7 @@ from rabitq_jax.indexes.ivf.structure import Lists
 from rabitq_jax.kernels.common.centroids import Centroids
 from rabitq_jax.kernels.common.store import PRECISIONS, Store
 from rabitq_jax.kmeans import kmeans
-from rabitq_jax.rotation import Rotation
+from rabitq_jax.rotation import Rotation, hashed_hadamard
 
 RERANK = (*PRECISIONS, "codes")
 MAX_LISTS = 1 << 20
@@ -24,7 +24,11 @@ def default_bits(row_bytes: int, rerank: str) -> int:
     """Multi-bit codes pay as a middle step only where a stored row is several cache lines."""
     if rerank == "codes":
         return 8
-    return 4 if row_bytes > 256 else 1
+    return 5 if row_bytes > 256 else 1
+
+
+def is_plain(rotation: Any, code_length: int | None) -> bool:
+    return code_length is None and isinstance(rotation, str) and rotation == "hadamard"
 
 
 def _with_centroids(lists: Lists, centroids: Centroids) -> Lists:
@@ -58,7 +62,7 @@ def build(
     """Lists over a matrix, and the vector in each row."""
     checks.choice("metric", metric, checks.METRICS)
     checks.choice("rerank", rerank, RERANK)
-    nlist = default_nlist(len(vectors)) if nlist is None else nlist
+    nlist = default_nlist(len(vectors), rerank == "codes") if nlist is None else nlist
     nlist = min(checks.integer("nlist", nlist, 1, MAX_LISTS), len(vectors))
     bits = None if bits is None else checks.integer("bits", bits, 1, 8)
     part, kept = None if quantizer is None else as_part(quantizer), rerank
@@ -66,7 +70,11 @@ def build(
         if bits is not None:
             raise ValueError("bits applies only to the built-in codes; leave it or quantizer out")
         bits, kept = 1, "float32" if rerank == "codes" else rerank
-    drawn = Rotation.create(key, vectors.shape[1], kind=rotation, size=code_length)
+    if is_plain(rotation, code_length):
+        # Padding lengthens the codes, which speeds a search, but is waste in the smallest index.
+        drawn = hashed_hadamard(key, vectors.shape[1], 32 if kept == "codes" else 64)
+    else:
+        drawn = Rotation.create(key, vectors.shape[1], kind=rotation, size=code_length)
     if is_traced(vectors, key, drawn, part):
         bits = bits or default_bits(drawn.dim * (2 if kept == "float16" else 4), kept)
         lists, order = traced.build(vectors, key, drawn, metric, nlist, bits, kept)
@@ -105,7 +113,7 @@ def build_empty(vectors: np.ndarray, metric: str, key: Array) -> Lists:
     """One list without rows, for 1-bit codes and float32 rows of vectors like these."""
     store = Store.suiting(vectors, metric)[0]
     store = store.replace(shift=np.zeros_like(store.shift))  # That of bytes would round floats.
-    rotation = Rotation.on_host(keys.generator(key, 5), store.dim)
+    rotation = hashed_hadamard(np.asarray(key), store.dim)
     lists = training.without_rows(vectors, store, rotation, 1)
     starts = writer.starts_of(np.zeros(1, np.int32))
     return lists.replace(arrays=writer.packed(lists.arrays, starts, 1, np.dtype(np.float32)))

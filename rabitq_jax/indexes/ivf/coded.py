@@ -90,7 +90,7 @@ class CodedLists(InvertedLists):
             return self
         own, none = memory.on_host(self.arrays), np.zeros(0)
         shared = own.store, own.rotation, own.center, own.centroids, own.starts
-        lists = Lists(ListArrays(*shared, none, none, None, None), self.rotation_kind, 1)
+        lists = Lists(ListArrays(*shared, none, none, None), self.rotation_kind, 1)
         rows = np.arange(own.starts[-1, 0])
         arrays = packed(lists.arrays, own.starts, 1, np.dtype(np.float32))
         lists.write(arrays, rows, (take or self.take)(rows))

@@ -7,7 +7,7 @@ import numpy as np
 
 from rabitq_jax.core import checks
 from rabitq_jax.core.node import Array
-from rabitq_jax.indexes.ivf import builder, editor  # noqa: F401 (it registers itself)
+from rabitq_jax.indexes.ivf import budget, builder, editor  # noqa: F401 (it registers itself)
 from rabitq_jax.indexes.neighbors import Neighbors
 from rabitq_jax.indexes.structure import Structure
 from rabitq_jax.indexes.vector_index import VectorIndex
@@ -44,6 +44,7 @@ class IVFIndex(ListedAdditions):
         rotation: str | np.ndarray | jax.Array = "hadamard",
         code_length: int | None = None,
         quantizer: Any = None,
+        bytes_per_vector: int | None = None,
     ) -> Self:
         """Indexes (n, dim) vectors, and calibrates the default effort on them.
 
@@ -57,7 +58,7 @@ class IVFIndex(ListedAdditions):
           ids: distinct integers from 0 to 2**63 - 1. By default, the row numbers.
           nlist: the number of lists. By default it grows as √n.
           bits: bits a dimension, 1 to 8, in the codes that refine the 1-bit scan. The default is 8
-            with rerank="codes", and otherwise 4, or 1 where the vectors themselves are short.
+            with rerank="codes", and otherwise 5, or 1 where the vectors themselves are short.
           rerank: what is kept to settle the ranking. "float32" keeps the vectors without loss, in a
             narrower type if that is exact. "float16" rounds them. "codes" keeps no vectors, and
             returns estimated distances.
@@ -68,19 +69,20 @@ class IVFIndex(ListedAdditions):
             rotated residuals to any pytree of (n, ...) arrays. `inner_products(codes, queries)`
             gives (estimates, errors), each (queries, n). If it has `fit_residuals(key, residuals)`,
             the quantizer which that returns is used.
+          bytes_per_vector: about the most that a vector may take in the index as built, with its id
+            and its share of the centroids. The most accurate `rerank` and `bits` that fit are used.
         """
-        return cls._build(
-            checks.rows("vectors", vectors),
-            ids,
-            key,
-            metric=metric,
-            nlist=nlist,
-            bits=bits,
-            rerank=rerank,
-            rotation=rotation,
-            code_length=code_length,
-            quantizer=quantizer,
-        )
+        settings = {
+            "nlist": nlist,
+            "bits": bits,
+            "rerank": rerank,
+            "rotation": rotation,
+            "code_length": code_length,
+            "quantizer": quantizer,
+        }
+        vectors = checks.rows("vectors", vectors)
+        settings = budget.within(bytes_per_vector, vectors, metric, settings)
+        return cls._build(vectors, ids, key, metric=metric, **settings)
 
     @classmethod
     def _structure(cls, items: Any, key: Array, **settings: Any) -> tuple[Structure, Array]:
@@ -134,6 +136,7 @@ class FlatIndex(ListedAdditions):
         rotation: str | np.ndarray | jax.Array = "hadamard",
         code_length: int | None = None,
         quantizer: Any = None,
+        bytes_per_vector: int | None = None,
     ) -> Self:
         """Indexes (n, dim) vectors. The arguments are those of `IVFIndex.build`."""
         settings = {
@@ -143,7 +146,9 @@ class FlatIndex(ListedAdditions):
             "code_length": code_length,
             "quantizer": quantizer,
         }
-        return cls._build(checks.rows("vectors", vectors), ids, key, metric=metric, **settings)
+        vectors = checks.rows("vectors", vectors)
+        settings = budget.within(bytes_per_vector, vectors, metric, settings)
+        return cls._build(vectors, ids, key, metric=metric, **settings)
 
     @classmethod
     def _structure(cls, items: Any, key: Array, **settings: Any) -> tuple[Structure, Array]:

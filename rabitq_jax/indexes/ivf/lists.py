@@ -72,9 +72,10 @@ class InvertedLists(VectorStructure):
         return labels, distances
 
 
-def default_nlist(count: int) -> int:
-    """About 2√n lists, but of two blocks or more each."""
-    return max(1, min(round(2 * math.sqrt(count)), count // 64))
+def default_nlist(count: int, codes_only: bool = False) -> int:
+    """About 2√n lists, of two blocks or more. Beside codes alone centroids are large, so fewer."""
+    usual = min(round(2 * math.sqrt(count)), count // 64)
+    return max(1, round(0.75 * usual) if codes_only else usual)
 
 
 def reach(spreads: Array, store: Store) -> Array:

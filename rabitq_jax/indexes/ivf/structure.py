@@ -19,7 +19,7 @@ from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.search import Plan, Stop
 from rabitq_jax.kernels.ivf import fine_codes
 from rabitq_jax.kernels.ivf.list_search import ListArrays, Settings, list_search
-from rabitq_jax.rabitq import grid, theory
+from rabitq_jax.rabitq import theory
 from rabitq_jax.rotation import Rotation
 
 PAPER_EPSILON = 1.9
@@ -56,6 +56,7 @@ class Lists(InvertedLists):
         radii: Array = None,
         stop: Stop | None = None,
         epsilon: float | None = None,
+        rough: bool = False,
     ) -> Plan:
         if epsilon is None:
             probed = effort / max(self.nlist, 1)
@@ -76,6 +77,7 @@ class Lists(InvertedLists):
             sign_sine=theory.grid_geometry(1)[0],
             fine_sine=fine_sine,
             fine_length=fine_spread * math.sqrt(self.rotation.size),
+            rough=rough and self.bits <= 5 and not self.keeps_vectors,
             k=k,
         )
         return Plan(list_search, self.arrays, settings, allowed, radii)
@@ -96,17 +98,16 @@ class Lists(InvertedLists):
 
     def decode(self, rows: np.ndarray) -> np.ndarray:
         """What the codes of some rows stand for, in the rotated space."""
-        arrays, size = memory.on_host(self.arrays), self.rotation.size
+        arrays = memory.on_host(self.arrays)
+        block, lane = writer.places_of(arrays, rows)
+        signs = scan.BYTE_SIGNS[arrays.blocks[block, :, scan.COLUMNS[lane]]]
+        signs = signs.reshape(len(rows), self.rotation.size)
+        y, scales = signs / 2, arrays.block_factors[block, 1, lane]
         if self.bits > 1:
-            levels = np.asarray(fine_codes.unpack(arrays.fine_codes[rows], size, self.bits))
-            scales = arrays.fine_factors[rows, 1]
-        else:
-            block, lane = writer.places_of(arrays, rows)
-            codes = arrays.blocks[block, :, scan.COLUMNS[lane]]
-            levels = np.unpackbits(codes, axis=1, bitorder="little")
-            scales = arrays.block_factors[block, 1, lane]
+            codes = arrays.fine_codes[rows]
+            y, scales = fine_codes.points(codes, signs, self.bits), fine_codes.factors(codes)[:, 1]
         centroids = arrays.centroids.exact[writer.labels_of(arrays.starts, rows, arrays.ends)]
-        return centroids + scales[:, None] * grid.points(levels, self.bits)
+        return centroids + scales[:, None] * y
 
     @property
     def can_reassign(self) -> bool:
@@ -142,7 +143,7 @@ class Lists(InvertedLists):
         if self.keeps_vectors or 8 * len(rows) <= len(more) or not self.arrays.store.reaches(more):
             return None
         total, source = len(rows) + len(more), memory.on_host(self.arrays)
-        wanted = min(settings.get("nlist", 1) or default_nlist(total), total)
+        wanted = min(settings.get("nlist", 1) or default_nlist(total, True), total)
         lists = self.replace(arrays=source)
         if not wanted / OUTGROWN < self.nlist < OUTGROWN**2 * wanted and self.can_reassign:
             return None

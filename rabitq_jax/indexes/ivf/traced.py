@@ -64,6 +64,5 @@ def build(
         blocks=scan.pack_blocks(codes),
         block_factors=factors[:, :2].reshape(-1, BLOCK, 2).swapaxes(1, 2),
         fine_codes=encoded.fine_codes,
-        fine_factors=encoded.fine_factors,
     )
     return training.with_error_scales(lists.replace(arrays=arrays), vectors, order), order

@@ -33,7 +33,7 @@ def without_rows(vectors: Array, store: Store, rotation: Rotation, bits: int) ->
     center = namespace(middle).zeros_like(middle) if store.metric == "ip" else middle
     centroids = Centroids.pack(rotation.apply_fast(middle[None], center))
     none = np.zeros(0)
-    arrays = ListArrays(store, rotation.weights, center, centroids, none, none, none, None, None)
+    arrays = ListArrays(store, rotation.weights, center, centroids, none, none, none, None)
     return Lists(arrays if is_traced(arrays) else memory.on_host(arrays), rotation.kind, bits)
 
 

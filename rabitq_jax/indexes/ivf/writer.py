@@ -57,7 +57,6 @@ def allocate(
         blocks=memory.zeros((blocks, size // 8, BLOCK), np.uint8),
         block_factors=memory.zeros((blocks, 2, BLOCK), np.float32),
         fine_codes=zeros((rows, fine_codes.row_bytes(size, bits)), np.uint8) if bits > 1 else None,
-        fine_factors=zeros((rows, 3), np.float32) if bits > 1 else None,
     )
 
 
@@ -86,17 +85,12 @@ def write(
     arrays.blocks[block, :, COLUMNS[lane]] = encoded.signs
     arrays.block_factors[block, :, lane] = encoded.sign_factors[:, :2]
     if bits > 1:
-        arrays.fine_codes[rows], arrays.fine_factors[rows] = encoded[2:]
+        arrays.fine_codes[rows] = encoded.fine_codes
 
 
 def move(to: ListArrays, targets: np.ndarray, source: ListArrays, rows: np.ndarray) -> None:
     """Copies rows that keep their centroid, between arrays on the host."""
-    pairs = (
-        (to.store.rows, source.store.rows),
-        (to.fine_codes, source.fine_codes),
-        (to.fine_factors, source.fine_factors),
-    )
-    for new, old in pairs:
+    for new, old in (to.store.rows, source.store.rows), (to.fine_codes, source.fine_codes):
         if new is not None:
             memory.copy_rows(new, targets, old, rows)
     for first in range(0, len(rows), MOVED_ROWS):

@@ -23,7 +23,7 @@ from rabitq_jax.kernels.multivector.chamfer import without_padding
 from rabitq_jax.muvera import selection
 from rabitq_jax.muvera.encoder import Encoder
 from rabitq_jax.muvera.fde import FDE
-from rabitq_jax.muvera.least_squares import PROBES, LeastSquaresEncoder, feature_count
+from rabitq_jax.muvera.least_squares import LeastSquaresEncoder, feature_count, probe_count
 from rabitq_jax.muvera.sets import TokenSets
 from rabitq_jax.muvera.token_store import PRECISIONS, SAMPLE_TOKENS, Corpus, TokenStore
 from rabitq_jax.muvera.user_encoder import UserEncoder
@@ -57,7 +57,7 @@ def build(
     _only_with("inner='flat' or 'ivf'", inner in ("flat", "ivf"), inner_bits=inner_bits)
     _only_with("inner='pq'", inner == "pq", group_dim=group_dim)
     bits = checks.integer("bits", 4 if bits is None else bits, 1, 8)
-    inner_bits = checks.integer("inner_bits", 4 if inner_bits is None else inner_bits, 1, 8)
+    inner_bits = checks.integer("inner_bits", 5 if inner_bits is None else inner_bits, 1, 8)
     group_dim = checks.integer("group_dim", 8 if group_dim is None else group_dim, 1, 256)
 
     if is_traced(sets, key, encoding["encoder"]):
@@ -72,7 +72,7 @@ def build(
     if given := not isinstance(encoding["encoder"], str | None):
         encoder = _given_encoder(sets, key, **encoding)
     else:
-        encoder = selection.choose(_encoders(sets, key, random, **encoding), sets, random)
+        encoder = selection.choose(_encoders(sets, key, random, inner, **encoding), sets, random)
     structure, order = _inner(encode(encoder, sets), key, inner, inner_bits, group_dim)
     with backends.native_kernels():
         effort = _inner_effort(structure, encoder, sets, random)
@@ -147,6 +147,7 @@ def _encoders(
     sets: Corpus,
     key: Array,
     random: np.random.Generator,
+    inner: str,
     *,
     encoder: str | None,
     features: int | None,
@@ -168,8 +169,9 @@ def _encoders(
     found: list[Encoder] = []
     if encoder != "fde":
         features = feature_count(sets, features)
-        training = selection.training_sets(sets, random, (1 + PROBES) * features)
-        found.append(LeastSquaresEncoder.fit_to(key, training, features))
+        training = selection.training_sets(sets, random, features + probe_count(features))
+        # A graph finds its way only for queries that resemble its nodes, which centred ones do not.
+        found.append(LeastSquaresEncoder.fit_to(key, training, features, inner != "graph"))
     if encoder == "least_squares" or (encoder is None and not selection.can_judge(sets)):
         return found
     plain = _plain_fde(sets, key, sizes)

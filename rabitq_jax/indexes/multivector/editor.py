@@ -10,7 +10,7 @@ from rabitq_jax.indexes.editing import Editor, Ledger, Values
 from rabitq_jax.indexes.multivector import builder
 from rabitq_jax.indexes.multivector.structures import Documents, EncodedDocuments
 from rabitq_jax.muvera import selection
-from rabitq_jax.muvera.least_squares import PROBES, LeastSquaresEncoder
+from rabitq_jax.muvera.least_squares import LeastSquaresEncoder, probe_count
 from rabitq_jax.muvera.sets import TokenSets, spans_of
 
 LEAST_TOKENS = 4096
@@ -84,7 +84,7 @@ class EncodedEditor(DocumentEditor):
         random, live = keys.generator(key, 6), self.ledger.live_rows()
         rows = random.permutation(live[keys.sample(random, len(live), REFIT_DOCUMENTS)])
         corpus = self.documents.take(rows)
-        training = selection.training_sets(corpus, random, PROBES * encoder.output_dim)
+        training = selection.training_sets(corpus, random, probe_count(encoder.output_dim))
         self.encoder = encoder.with_regression(key, training)
         # Two fits err differently on what all documents share, which would favour old or new ones.
         stored = self.documents.inner.take(rows[:OFFSET_DOCUMENTS])

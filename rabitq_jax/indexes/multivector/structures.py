@@ -219,7 +219,7 @@ class EncodedDocuments(Documents):
         least, most = self.inner.efforts(count)
         growth = (count / USUAL_CANDIDATES) ** self.inner.effort_exponent
         effort = min(max(math.ceil(self.inner_effort * growth), least), most)
-        options = {"epsilon": INNER_EPSILON} if isinstance(self.inner, Lists) else {}
+        options = {"epsilon": INNER_EPSILON, "rough": True} if isinstance(self.inner, Lists) else {}
         encoded = self.encoder.queries(queries)
         candidates, _, looked = self.inner.search(encoded, count, effort, allowed, **options)
         rows, distances, work = self.store.search(_for_ranking(queries), k, allowed, candidates)

@@ -10,7 +10,11 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2
+from rabitq_jax.core import memory
+from rabitq_jax.kernels.common import bit_fields
+from rabitq_jax.kernels.ivf import fine_codes
+
+VERSION = 3
 Fields = dict[str, Any]
 
 # Each tag, with its class as a path below rabitq_jax.
@@ -49,6 +53,7 @@ CLASSES = {
     "RaBitQ": "rabitq.quantizer:RaBitQ",
     "Regression": "muvera.least_squares:Regression",
     "Rotation": "rotation:Rotation",
+    "RoundedWeights": "kernels.multivector.token_features:RoundedWeights",
     "Segment": "indexes.segment:Segment",
     "Store": "kernels.common.store:Store",
     "TokenArrays": "kernels.multivector.chamfer_search:TokenArrays",
@@ -96,6 +101,38 @@ def _with_owners(fields: Fields) -> Fields:
     return fields | {"owners": np.arange(count, dtype=np.int32) if count > 1 else None}
 
 
+def _with_factors(fields: Fields) -> Fields:
+    fields = dict(fields)
+    factors, codes = fields.pop("fine_factors", None), fields.get("fine_codes")
+    if codes is None:
+        return fields
+    if np.ndim(codes) != 2 or np.shape(factors) != (len(codes), 3) or factors.dtype != np.float32:
+        raise ValueError("its multi-bit codes do not match their factors")
+    return fields | {"fine_codes": fine_codes.joined(np.asarray(factors), np.asarray(codes))}
+
+
+def _without_signs(fields: Fields) -> Fields:
+    """Codes were runs of 64-byte lines. Byte j of each line in turn made one stream of bits, with
+    the whole levels of coordinates j, j + 64 and so on."""
+    arrays, bits, start = fields.get("arrays"), fields.get("bits", 0), fine_codes.FACTOR_BYTES
+    if arrays is None or (old := getattr(arrays, "fine_codes", None)) is None:
+        return fields
+    size = (64, *arrays.rotation.shape)[-1]
+    lines = -(-size // 64 * bits // 8) if type(bits) is int and 2 <= bits <= 8 else 0
+    if size % 64 or not lines or old.shape[1] != start + 64 * lines:
+        raise ValueError("its multi-bit codes do not have the length of their bits")
+    new = memory.zeros((len(old), fine_codes.row_bytes(size, bits)), np.uint8)
+    line, shift = np.divmod(np.arange(size // 64, dtype=np.uint16) * bits, 8)
+    step = 1 + (1 << 20) // size
+    for first in range(0, len(old), step):
+        rows = old[first : first + step]
+        streams = rows[:, start:].astype(np.uint16).reshape(-1, lines, 64)
+        pairs = streams | np.roll(streams, -1, axis=1) << 8
+        levels = (pairs[:, line] >> shift[:, None]).astype(np.uint8).reshape(-1, size)
+        new[first : first + step] = np.hstack([rows[:, :start], bit_fields.pack(levels, bits - 1)])
+    return fields | {"arrays": arrays.replace(fine_codes=new)}
+
+
 # For each version, what takes the fields of a tag to the next. A node's children come first.
 STEPS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
@@ -106,6 +143,7 @@ STEPS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Store": _none_if_empty("rows"),
         "TokenArrays": _none_if_empty("scales"),
     },
+    2: {"ListArrays": _with_factors, "Lists": _without_signs},
 }
 
 

@@ -15,7 +15,7 @@ from rabitq_jax.kernels.common.search import TILE_VALUES, smallest
 
 
 class Centroids(Operands):
-    """Centroids whose dimension is a multiple of 64. Their count is padded to one, too.
+    """Centroids whose dimension is a multiple of 32. Their count is padded to one of 64.
 
     The bytes only rule centroids out, by a bound that takes their rounding errors as independent.
     That holds for rotated vectors.

@@ -1,7 +1,7 @@
 """The vectors that an index keeps for reranking, and exact search over them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,13 +28,15 @@ class Store(Operands):
     Attributes:
       shift: float32 (dim,). A working vector is its row plus this.
       scale: float32 (1,).
-      rows: float32, float16 or uint8 (size, dim), or None where only codes are kept.
+      rows: float32, float16, uint8 or int8 (size, dim), or None where they are not kept.
+      steps: float32 (size,), by which int8 rows are multiplied. None for the other types.
     """
 
     shift: Array
     scale: Array
     rows: OptionalArray
     metric: str = static()
+    steps: OptionalArray = None
 
     operand_name = "store"
 
@@ -45,7 +47,8 @@ class Store(Operands):
         """Checks a matrix, and returns a store without rows that suits it, and their type.
 
         With "float32", rows take a narrower type wherever that loses nothing: bytes for pixels,
-        SIFT descriptors and int8 embeddings, float16 for embeddings that were made in it.
+        SIFT descriptors and int8 embeddings, float16 for embeddings that were made in it. With
+        "int8" they are rounded to bytes, unless they are bytes already.
         """
         peak, least_byte = check_rows(vectors, metric)
         dim = vectors.shape[1]
@@ -56,9 +59,9 @@ class Store(Operands):
         if least_byte is not None:
             return store.replace(shift=store.shift + np.float32(least_byte)), np.dtype(np.uint8)
         pieces = (store.to_working(chunk) for _, chunk in checks.chunks(vectors))
-        if all((piece.astype(np.float16) == piece).all() for piece in pieces):
+        if precision != "int8" and all((x.astype(np.float16) == x).all() for x in pieces):
             return store, np.dtype(np.float16)
-        if precision == "float16":  # Far from the origin, float16 would round the differences away.
+        if precision != "float32":  # Far from the origin, rounding would take the differences away.
             store = store.replace(shift=store.center(vectors))
         return store, np.dtype(precision)
 
@@ -81,10 +84,29 @@ class Store(Operands):
             rows = store.to_working(checks.float32(vectors)) - store.shift[None]
             return store.replace(rows=rows.astype(precision))
         store, dtype = cls.suiting(vectors, metric, precision)
-        rows = memory.workspace.get().zeros(vectors.shape, dtype)
+        return store.holding(vectors, dtype)
+
+    def holding(self, vectors: np.ndarray, dtype: Any) -> "Store":
+        """On the host: a store in the same space, with rows of this type for a checked matrix."""
+        steps = memory.zeros(vectors.shape[:1], np.float32) if dtype == np.int8 else None
+        store = self.replace(rows=memory.workspace.get().zeros(vectors.shape, dtype), steps=steps)
         for place, chunk in checks.chunks(vectors):
-            rows[place] = store.to_working(chunk) - store.shift
-        return store.replace(rows=rows)
+            store.put(place, chunk)
+        return store
+
+    def put(self, rows: np.ndarray | slice, vectors: np.ndarray) -> None:
+        """On the host: writes checked float32 vectors into some of its rows."""
+        values = self.to_working(vectors)
+        values -= self.shift
+        if self.steps is not None:
+            self.steps[rows] = steps = np.maximum(np.abs(values).max(1) / 127, 1e-37)
+            np.rint(np.divide(values, steps[:, None], out=values), out=values)
+        self.rows[rows] = values
+
+    def values(self, rows: Array) -> Array:
+        """Some rows as float32, without the shift."""
+        values = self.rows[rows].astype(np.float32)
+        return values if self.steps is None else values * self.steps[rows][..., None]
 
     @property
     def dim(self) -> int:
@@ -93,7 +115,8 @@ class Store(Operands):
     @property
     def is_rounded(self) -> bool:
         """Whether its rows lost bits. Float16 rows that lost none have no shift."""
-        return self.rows.dtype == np.float16 and bool(np.asarray(self.shift).any())
+        is_shifted = self.rows.dtype == np.float16 and bool(np.asarray(self.shift).any())
+        return is_shifted or self.steps is not None
 
     def _inspect(self) -> None:
         checks.choice("metric", self.metric, checks.METRICS)
@@ -126,7 +149,7 @@ class Store(Operands):
         """On the host: whether it can keep more checked vectors as well as it keeps its own."""
         if not self.reaches(vectors):
             return False
-        if self.rows is None or self.rows.dtype == np.float32:
+        if self.rows is None or self.rows.dtype in (np.float32, np.int8):
             return True
         for _, chunk in checks.chunks(vectors):
             working = self.to_working(chunk)
@@ -152,6 +175,8 @@ class Store(Operands):
     def take(self, rows: np.ndarray) -> np.ndarray:
         """Some vectors as the user gave them, up to rounding and, under cosine, length."""
         vectors = np.asarray(self.rows)[rows].astype(np.float32, copy=False)
+        if self.steps is not None:
+            vectors *= np.asarray(self.steps)[rows][..., None]
         vectors += np.asarray(self.shift)
         vectors /= np.asarray(self.scale)
         return vectors
@@ -167,7 +192,7 @@ class Store(Operands):
 
     def distances(self, points: Array, rows: Array) -> Array:
         """In JAX: the working distances from (..., dim) points to their (..., n) rows."""
-        stored = self.rows[rows].astype(jnp.float32)
+        stored = self.values(rows)
         shift = jnp.broadcast_to(self.shift, points.shape)
         if self.metric == "ip":
             return -(stored * points[..., None, :]).sum(-1) - (points * shift).sum(-1)[..., None]
@@ -178,9 +203,9 @@ class Store(Operands):
 
         The product rounds in proportion to the lengths, so they are taken about a central row.
         """
-        center = jnp.sort(self.rows[rows[:: -(-len(rows) // 5)]].astype(jnp.float32), axis=0)
+        center = jnp.sort(self.values(rows[:: -(-len(rows) // 5)]), axis=0)
         center = center[len(center) // 2][None]
-        stored = self.rows[rows].astype(jnp.float32) - center
+        stored = self.values(rows) - center
         squares, error = jnp.square(stored).sum(1, keepdims=True), 1.2e-7 * (self.dim + 16)
         # The other terms go in as two more columns. Added afterwards, XLA would sum them anew for
         # each block of the product.

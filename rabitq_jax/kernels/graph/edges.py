@@ -16,6 +16,7 @@ L2 and s under inner product, where the bias is 0.
   ks2-4bit   The same, where z holds the signs of r.
   peos       The same r. The test is not linear; it needs bias = |e|² + <e, v>, |r| in place of s,
              along = β, and overlap = <z, v> / |v|².
+  rabitq     The edges have no codes, since the nodes do. See `node_codes`.
 """
 
 import math
@@ -25,15 +26,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rabitq_jax.core import memory
 from rabitq_jax.core.node import Array, OptionalArray
 from rabitq_jax.kernels.call import Kernel, Operands, named_leaves
 from rabitq_jax.kernels.common import rotate, scan
 from rabitq_jax.kernels.common.centroids import Centroids
 from rabitq_jax.kernels.common.scan import BLOCK
 from rabitq_jax.kernels.common.store import Store
+from rabitq_jax.kernels.graph import node_codes
 
 # Each routing's factors an edge.
-FACTORS = {"none": 0, "peos": 4, "ks2": 2, "ks2-split": 3, "ks2-4bit": 3}
+FACTORS = {"none": 0, "peos": 4, "ks2": 2, "ks2-split": 3, "ks2-4bit": 3, "rabitq": 0}
+QUEUED = ("ks2-4bit", "rabitq")  # These queue their estimates, and measure a node as it leaves.
 ROUTINGS = tuple(FACTORS)
 PAIRS = 128  # Antipodal pairs of projection vectors on a level.
 MAX_DEGREE = 256
@@ -47,7 +51,7 @@ class GraphArrays(Operands):
       store: the vectors.
       rotation: the weights of a Hadamard `Rotation`.
       center: float32 (dim,), subtracted before rotating. Zero under "ip".
-      projections: float32 (levels, sub_dim, PAIRS), or None under ks2-4bit and no routing.
+      projections: float32 (levels, sub_dim, PAIRS), or None where the routing has none.
       edges: int32 (nodes, blocks, words). A block of 32 edges holds their targets, each of their
         factors as bfloat16, then their codes. Spare edges come last, with target -1.
       squared_norms: float32 (nodes,), each |v|². None unless routing is peos.
@@ -57,6 +61,9 @@ class GraphArrays(Operands):
       slots: int32 (nodes,), each node's row of `edges`, where the graph has room to grow. None if
         the rows are in the nodes' order.
       count: int32 (1,), the nodes in use, which are the first. None if all are.
+      node_codes: uint8 (nodes, size / 2). This and the next two are None unless routing is rabitq.
+      node_factors: uint32 (nodes,).
+      node_center: float32 (dim,).
     """
 
     store: Store
@@ -70,6 +77,34 @@ class GraphArrays(Operands):
     entry_nodes: Array
     slots: OptionalArray = None
     count: OptionalArray = None
+    node_codes: OptionalArray = None
+    node_factors: OptionalArray = None
+    node_center: OptionalArray = None
+
+    def with_nodes(self, nodes: np.ndarray, capacity: int) -> "GraphArrays":
+        """On the host: with what it keeps of these nodes, but for their edges, and then zeros."""
+
+        def moved(array: np.ndarray | None) -> np.ndarray | None:
+            if array is None:
+                return None
+            new = memory.zeros((capacity, *array.shape[1:]), array.dtype)
+            memory.copy_rows(new, np.arange(len(nodes)), array, nodes)
+            return new
+
+        store = self.store.replace(rows=moved(self.store.rows), steps=moved(self.store.steps))
+        names = "squared_norms", "node_codes", "node_factors"
+        return self.replace(store=store, **{name: moved(getattr(self, name)) for name in names})
+
+    def encode_nodes(self, nodes: np.ndarray) -> None:
+        """On the host: brings any codes of some nodes up to date with the store."""
+        if self.node_codes is not None:
+            store = self.store
+            residuals = rotate.rotate(
+                store.values(nodes), self.node_center - store.shift, self.rotation, False
+            )
+            self.node_codes[nodes], self.node_factors[nodes] = node_codes.encode(
+                residuals, store.metric == "ip"
+            )
 
     def slots_of(self, nodes: Array) -> Array:
         return nodes if self.slots is None else self.slots[nodes]
@@ -126,6 +161,7 @@ class EdgeTest(NamedTuple):
       tables: (queries, levels, 2 x PAIRS), where the graph has projections.
       rounding: (queries, 1), what the kernel allows for the rounding of its tables, so that both
         take the same steps.
+      base: (queries, 1), that of `node_codes`, where the nodes have codes.
     """
 
     arrays: GraphArrays
@@ -134,14 +170,19 @@ class EdgeTest(NamedTuple):
     rotated: Array
     tables: OptionalArray
     rounding: OptionalArray
+    base: OptionalArray
 
     @classmethod
     def of(cls, arrays: GraphArrays, routing: str, margin: float, points: Array) -> "EdgeTest":
         """For (queries, dim) points in the store's working space."""
         rotated = rotate.forward(points - arrays.center[None], arrays.rotation, False)
-        tables = rounding = None
+        tables = rounding = base = None
         if routing == "ks2-4bit":
             rounding = ROUNDING * jax.vmap(scan.table_noise)(rotated)[:, None]
+        elif routing == "rabitq" and arrays.store.metric == "ip":
+            base = -(points * arrays.node_center[None]).sum(1, keepdims=True)
+        elif routing == "rabitq":
+            base = jnp.square(rotated).sum(1, keepdims=True)
         elif routing != "none":
             levels, width, _ = arrays.projections.shape
             parts = jnp.pad(rotated, ((0, 0), (0, levels * width - rotated.shape[1])))
@@ -149,7 +190,7 @@ class EdgeTest(NamedTuple):
             half = jnp.einsum("qld,ldm->qlm", parts, arrays.projections, precision="highest")
             tables = jnp.concatenate([half, -half], axis=2)
             rounding = ROUNDING * math.sqrt(levels / 12) / 127 * jnp.abs(half).max((1, 2))[:, None]
-        return cls(arrays, routing, margin, rotated, tables, rounding)
+        return cls(arrays, routing, margin, rotated, tables, rounding, base)
 
     def targets(self, nodes: Array) -> Array:
         """The nodes' neighbours, with -1 for spare edges."""
@@ -157,7 +198,11 @@ class EdgeTest(NamedTuple):
         return jnp.where((targets >= 0) & (targets < len(self.arrays.store.rows)), targets, -1)
 
     def estimates(self, nodes: Array, distances: Array) -> Array:
-        """For the forms of KS2: the neighbours' distances, less the margin."""
+        """The neighbours' distances, less the margin of the forms of KS2. Not for PEOs."""
+        if self.routing == "rabitq":
+            targets, arrays = self.targets(nodes), self.arrays
+            own = arrays.node_codes[targets], arrays.node_factors[targets]
+            return self.base + node_codes.estimates(self.rotated, *own)
         factors, codes = self._decode(nodes)
         distances, margin = distances[:, None], self.margin * self.arrays.sine[0]
         if self.routing == "ks2":
@@ -171,6 +216,11 @@ class EdgeTest(NamedTuple):
             signs = jax.vmap(scan.signs_of)(codes)
             products = rotate.products(self.rotated[:, None], signs)[:, 0] + offsets
         return factors[0] - factors[2] * self._along(distances) - factors[1] * products + distances
+
+    def noise(self, nodes: Array) -> Array:
+        """The standard deviation of a node's own estimate, for each query."""
+        slopes = node_codes.slopes(self.arrays.node_factors[nodes])
+        return node_codes.ERROR * slopes * jnp.sqrt(self._squared_norms[:, 0])
 
     def passes(self, nodes: Array, distances: Array, thresholds: Array) -> Array:
         """Whether each neighbour may be nearer than its query's threshold, or than its own."""

@@ -14,10 +14,11 @@ from rabitq_jax.kernels.common import masks, tiles
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.scan import BLOCK
 from rabitq_jax.kernels.common.search import Hits, Nearest, Queries, in_batches
-from rabitq_jax.kernels.graph.edges import EdgeTest, GraphArrays
+from rabitq_jax.kernels.graph.edges import QUEUED, EdgeTest, GraphArrays
 
 MEASURED_ENTRIES = 4  # The entry points from which Algorithm 7 starts.
 STEP_ROWS = 8  # The rows that a scan measures in the time of one step of a walk.
+WIDEST = 3  # The most standard deviations of its estimates by which a walk looks further.
 SHORT_WALK = 256  # Without a filter, this many steps are always taken.
 
 
@@ -70,6 +71,7 @@ class _State(NamedTuple):
     tested: Array
     exact: Array
     active: Array
+    noise: Array  # Of the last node's estimate, where nodes have codes.
 
 
 def _widths(settings: Settings, filtered: bool) -> tuple[int, int]:
@@ -87,7 +89,7 @@ class _Walks:
         self, arrays: GraphArrays, settings: Settings, queries: Queries, allowed: Allowed | None
     ):
         self.arrays, self.settings, self.queries, self.allowed = arrays, settings, queries, allowed
-        self.queued, self.count = settings.routing == "ks2-4bit", len(queries.valid)
+        self.queued, self.count = settings.routing in QUEUED, len(queries.valid)
         self.test = EdgeTest.of(arrays, settings.routing, settings.margin, queries.points)
         size = len(arrays.store.rows) if arrays.count is None else arrays.count[0]
         ef, self.most = _widths(settings, allowed is not None)
@@ -133,13 +135,22 @@ class _Walks:
             exact=state.exact + new.sum(1, dtype=jnp.int32),
         ), distances
 
-    def _beats(self, keys: Array, nearest: Nearest) -> Array:
-        threshold = self._threshold(nearest)
+    def _limit(self, state: _State) -> Array:
+        """As `NodeEstimates::limit` in kernels/graph/node_estimates.h."""
+        threshold = self._threshold(state.nearest)
+        if self.settings.routing != "rabitq":
+            return threshold
+        spread = jnp.fmax(threshold - state.nearest.distances[:, 0], 1e-30)
+        widths = self.settings.margin + jnp.minimum(WIDEST, 2 * state.noise / spread)
+        return threshold + state.noise * widths
+
+    def _beats(self, keys: Array, state: _State) -> Array:
+        threshold = self._limit(state)
         return keys < threshold if self.queued else (keys <= threshold) & (keys < jnp.inf)
 
     def _queue(self, state: _State, done: Array, nodes: Array, keys: Array) -> _State:
         queue = state.queue.after(done, nodes, keys, state.active)
-        goes_on = self._beats(queue.keys.min((1, 2)), state.nearest) & (state.steps < self.patience)
+        goes_on = self._beats(queue.keys.min((1, 2)), state) & (state.steps < self.patience)
         return state._replace(queue=queue, active=state.active & goes_on)
 
     def _step(self, state: _State) -> _State:
@@ -152,6 +163,10 @@ class _Walks:
         if self.queued:
             state, distance = self._measure(state, node[:, None], state.active[:, None])
             estimates = self.test.estimates(node, distance[:, 0])
+            if self.settings.routing == "rabitq":
+                state = state._replace(
+                    noise=jnp.where(state.active, self.test.noise(node), state.noise)
+                )
             keys = jnp.where(
                 self._unseen(state, targets) & (estimates < jnp.inf), estimates, jnp.inf
             )
@@ -169,7 +184,9 @@ class _Walks:
         queue = _Queue(*Nearest.empty(*shape), jnp.full(self.count, jnp.inf, jnp.float32))
         seen = jnp.zeros((self.count, masks.word_count(size)), jnp.uint32)
         nearest = Nearest.empty(self.count, max(self.most, self.settings.k))
-        state = _State(queue, nearest, seen, zeros, zeros, zeros, self.walks)
+        state = _State(
+            queue, nearest, seen, zeros, zeros, zeros, self.walks, zeros.astype(jnp.float32)
+        )
 
         nodes = self.arrays.entry_nodes[None, : self.entry_scores.shape[1]]
         nodes = jnp.broadcast_to(nodes, self.entry_scores.shape)
@@ -187,7 +204,7 @@ class _Walks:
         """The hits, and the queries that must be scanned instead."""
         state = loops.while_loop(lambda state: state.active.any(), self._step, self._start())
         left = jnp.minimum(state.queue.keys.min((1, 2)), state.queue.lost)
-        failed = self._beats(left, state.nearest) | (self._threshold(state.nearest) == jnp.inf)
+        failed = self._beats(left, state) | (self._threshold(state.nearest) == jnp.inf)
         best = Nearest(*(part[:, : self.settings.k] for part in state.nearest))
         return self.queries.hits(best, state.tested, state.exact), self.queries.valid & failed
 

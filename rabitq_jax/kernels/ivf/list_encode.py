@@ -7,7 +7,7 @@ import numpy as np
 from rabitq_jax.core.arrays import namespace
 from rabitq_jax.core.node import Array, OptionalArray
 from rabitq_jax.kernels.call import Kernel
-from rabitq_jax.kernels.common import scan
+from rabitq_jax.kernels.common import bit_fields, scan
 from rabitq_jax.kernels.ivf import fine_codes
 from rabitq_jax.rabitq import grid
 
@@ -18,7 +18,6 @@ class Encoded(NamedTuple):
     signs: Array
     sign_factors: Array
     fine_codes: OptionalArray = None
-    fine_factors: OptionalArray = None
 
 
 def encode(rotated: Array, centroids: Array, bits: int, ip: bool) -> Encoded:
@@ -31,8 +30,11 @@ def encode(rotated: Array, centroids: Array, bits: int, ip: bool) -> Encoded:
         along = (grid.points(encoding.levels, width) * centroids).sum(1)
         bias = plain + (1 if ip else 2) * encoding.scale * along
         levels = encoding.levels
-        codes = scan.pack_bits(levels) if width == 1 else fine_codes.pack(levels, width)
-        parts += [codes, xp.stack([bias, encoding.scale, plain], axis=1)]
+        factors = xp.stack([bias, encoding.scale, plain], axis=1).astype(np.float32)
+        if width == 1:
+            parts += [scan.pack_bits(levels), factors]
+        else:
+            parts.append(fine_codes.joined(factors, bit_fields.pack(levels, width - 1)))
     return Encoded(*parts)
 
 
@@ -52,11 +54,12 @@ def encode_fast(
         "sign_factors": np.empty((count, 3), np.float32),
     }
     if bits > 1:
-        outputs["fine_codes"] = np.empty((count, fine_codes.row_bytes(size, bits)), np.uint8)
+        outputs["fine_codes"] = np.empty((count, size * (bits - 1) // 8), np.uint8)
         outputs["fine_factors"] = np.empty((count, 3), np.float32)
     inputs = {"rotated": rotated, "labels": labels.astype(np.int32), "centroids": centroids}
     _KERNEL.on_host(inputs, outputs, _Settings(ip, bits, grid.STEPS[bits - 1]))
-    return Encoded(**outputs)
+    fine = fine_codes.joined(outputs["fine_factors"], outputs["fine_codes"]) if bits > 1 else None
+    return Encoded(outputs["signs"], outputs["sign_factors"], fine)
 
 
 _KERNEL = Kernel("list_encode")

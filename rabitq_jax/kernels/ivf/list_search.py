@@ -30,8 +30,7 @@ class ListArrays(Operands):
         with the number of rows in all the lists.
       blocks: uint8 (blocks, code length / 8, BLOCK): the 1-bit codes.
       block_factors: float32 (blocks, 2, BLOCK): their bias and s.
-      fine_codes: uint8 (rows, row bytes): the multi-bit codes, or None at one bit.
-      fine_factors: float32 (rows, 3): their bias, s, and the bias without <y, c>.
+      fine_codes: uint8 (rows, row bytes): the multi-bit codes and their factors. None at one bit.
       error_scales: float32 (2,), or None. By how much the 1-bit and the multi-bit estimates err
         more than they would under a random rotation.
       ends: int32 (lists,), the row after each list's last, where lists have room to grow and lie
@@ -46,7 +45,6 @@ class ListArrays(Operands):
     blocks: Array
     block_factors: Array
     fine_codes: OptionalArray
-    fine_factors: OptionalArray
     error_scales: OptionalArray = None
     ends: OptionalArray = None
 
@@ -64,6 +62,7 @@ class Settings(NamedTuple):
     sign_sine: float  # The typical √(1 - <ō,o>²) of the 1-bit codes,
     fine_sine: float  # that of the multi-bit codes,
     fine_length: float  # and the typical length of their y.
+    rough: bool  # Whether C++ may return the estimates of its rounded query, where rows only count.
     k: int
 
 
@@ -75,15 +74,15 @@ def _bounds(arrays: ListArrays, settings: Settings, tile: Tile) -> Array:
     """
     size, fine = arrays.centroids.exact.shape[1], settings.bits > 1
     weight = 1 if settings.metric == "ip" else 2
+    blocks = tile.first_block + jnp.arange(len(tile.rows) // BLOCK, dtype=jnp.int32)
+    signs = scan.signs_of(arrays.blocks[blocks])
     if fine:
-        levels = fine_codes.unpack(arrays.fine_codes[tile.rows], size, settings.bits)
-        y = levels.astype(jnp.float32) - (2**settings.bits - 1) / 2
-        _, scale, bias = arrays.fine_factors[tile.rows].T
+        rows = arrays.fine_codes[tile.rows]
+        y = fine_codes.points(rows, signs, settings.bits)
+        _, scale, bias = fine_codes.factors(rows).T
         products, epsilon = rotate.products(tile.residuals, y), jnp.float32(settings.fine_epsilon)
         deviation = settings.fine_length * settings.fine_sine
     else:  # These codes' bias includes their product with the centroid.
-        blocks = tile.first_block + jnp.arange(len(tile.rows) // BLOCK, dtype=jnp.int32)
-        signs = scan.signs_of(arrays.blocks[blocks])
         bias, scale = arrays.block_factors[blocks].swapaxes(0, 1).reshape(2, -1)
         products, epsilon = rotate.products(tile.rotated / 2, signs), jnp.float32(settings.epsilon)
         if settings.depth:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from rabitq_jax.core import loops
-from rabitq_jax.core.arrays import is_traced, namespace
+from rabitq_jax.core.arrays import is_traced
 from rabitq_jax.core.node import Array, static
 from rabitq_jax.kernels.call import Kernel, Operands
-from rabitq_jax.kernels.common import tiles
+from rabitq_jax.kernels.common import bit_fields, tiles
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.rotate import matmul, products
 from rabitq_jax.kernels.common.search import Hits, Nearest, Queries, mask_inputs, results
@@ -28,7 +28,7 @@ class TokenArrays(Operands):
       spans: int32 (documents, 2): each one's first row and length. An empty one is never found.
       radii: float32 (documents,): the distance from `shift` to its farthest token.
       scales: float32 (rows,), or None for float32 rows.
-      rows: float32 or float16 (rows, dim), or levels as `pack` lays them out.
+      rows: float32 or float16 (rows, dim), or levels as `bit_fields.pack` lays them out.
       bits: the bits of a level, or 0 for floats. A level's value is its distance from the middle.
     """
 
@@ -45,39 +45,9 @@ class TokenArrays(Operands):
         if self.scales is None:
             return values
         if self.bits:
-            levels = unpack(values, self.bits)[:, : len(self.shift)]
+            levels = bit_fields.unpack(values, self.bits)[:, : len(self.shift)]
             values = levels.astype(np.float32) - np.float32((2**self.bits - 1) / 2)
         return values.astype(np.float32) * self.scales[rows][:, None]
-
-
-def _fields(bits: int) -> list[int]:
-    return [field for field in (8, 4, 2, 1) if bits & field]
-
-
-def pack(levels: Array, bits: int) -> Array:
-    """uint8 levels (n, size) to rows. `size` is a multiple of 64, or of 4 at 8 bits.
-
-    A level is cut, from the top, into fields of 8, 4, 2 and 1 bits, which follow one another in a
-    row. In a field of w bytes, byte j holds coordinates j, j + w and so on, the first lowest.
-    """
-    parts = []
-    for field in _fields(bits):
-        bits -= field
-        shape = len(levels), 8 // field, levels.shape[1] * field // 8
-        values = (levels >> bits & 2**field - 1).reshape(shape)
-        parts.append(sum(values[:, i] << i * field for i in range(8 // field)))
-    return namespace(levels).concatenate(parts, axis=1)
-
-
-def unpack(rows: Array, bits: int) -> Array:
-    """The inverse of `pack`, in NumPy or in JAX."""
-    xp = namespace(rows)
-    size, levels = rows.shape[1] * 8 // bits, 0
-    for field in _fields(bits):
-        part, rows = rows[:, : size * field // 8], rows[:, size * field // 8 :]
-        values = xp.concatenate([part >> shift & 2**field - 1 for shift in range(0, 8, field)], 1)
-        levels = levels << field | values
-    return levels
 
 
 class _Settings(NamedTuple):

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rabitq_jax.core.node import Array
+from rabitq_jax.core import memory
+from rabitq_jax.core.node import Array, Node, OptionalArray
 from rabitq_jax.kernels.call import Kernel, Operands
 from rabitq_jax.kernels.common.rotate import matmul
 from rabitq_jax.kernels.multivector.chamfer import with_derivative, without_padding
@@ -14,21 +15,52 @@ from rabitq_jax.kernels.multivector.chamfer import with_derivative, without_padd
 GROUP = 32
 
 
+class RoundedWeights(Node):
+    """W in bytes, for products with unit tokens less `center`, which are rounded too.
+
+    Attributes:
+      levels: int8 (features / GROUP, dim / 4, GROUP, 4), from -63 to 63.
+      factors: float32 (3, features): each column's step, b + <center, W>, and 128 Σ levels.
+      center: float32 (dim,).
+    """
+
+    levels: Array
+    factors: Array
+    center: Array
+
+
 class FeatureMap(Operands):
-    """ψ(x) = relu(x W + |x| b), which scales with x as max_p <x,p> does.
+    """ψ(x) = |x| f(x W / |x| + b), which scales with x as max_p <x,p> does.
 
     Attributes:
       weights: float32 (features / GROUP, dim, GROUP): W, in groups of columns.
       biases: float32 (features,), b.
+      means: float32 (features,), with which f(z) = relu(z)² - means. Where it is None, f = relu.
+      rounded: if given, C++ multiplies by these, which is faster and errs by about 2%.
     """
 
     weights: Array
     biases: Array
+    means: OptionalArray = None
+    rounded: RoundedWeights | None = None
 
     @classmethod
-    def pack(cls, weights: np.ndarray, biases: np.ndarray) -> "FeatureMap":
+    def pack(
+        cls, weights: np.ndarray, biases: np.ndarray, means: np.ndarray | None = None
+    ) -> "FeatureMap":
         """From (dim, features) weights."""
-        return cls(weights.reshape(len(weights), -1, GROUP).swapaxes(0, 1).copy(), biases)
+        return cls(weights.reshape(len(weights), -1, GROUP).swapaxes(0, 1).copy(), biases, means)
+
+    def with_rounding(self, center: np.ndarray) -> "FeatureMap":
+        """On the host. `center` is the mean of the unit tokens."""
+        weights = np.hstack(list(np.asarray(self.weights)))
+        steps = np.maximum(np.abs(weights).max(0) / 63, 1e-30)
+        levels = np.pad(np.rint(weights / steps), ((0, -len(weights) % 4), (0, 0)))
+        biases = np.asarray(self.biases) + np.einsum("i,ij->j", center, weights)
+        factors = np.stack([steps, biases, 128 * levels.sum(0)]).astype(np.float32)
+        levels = levels.reshape(-1, 4, len(self.weights), GROUP).transpose(2, 0, 3, 1)
+        rounded = RoundedWeights(levels.astype(np.int8, order="C"), factors, center)
+        return self.replace(rounded=memory.on_device(rounded))
 
     def sum(self, tokens: Array, spans: Array) -> Array:
         """Σψ(x) for each set, float32 (sets, features). It is differentiable."""
@@ -42,6 +74,8 @@ def _formula(tokens: Array, spans: Array, features: FeatureMap) -> Array:
     lengths = peaks * jnp.linalg.norm(small, axis=1, keepdims=True)
     weights = features.weights.swapaxes(0, 1).reshape(tokens.shape[1], -1)
     psi = jax.nn.relu(matmul(tokens, weights) + lengths * features.biases[None])
+    if features.means is not None:
+        psi = psi * (psi / jnp.where(lengths > 0, lengths, 1)) - lengths * features.means[None]
     return jax.ops.segment_sum(psi, owners, len(spans))
 
 

@@ -54,7 +54,7 @@ def test_routing_spares_exact_distances():
     assert all((found.scanned > found.reranked).all() for found in work.values())
 
 
-@pytest.mark.parametrize("routing", ["peos", "ks2", "ks2-split", "ks2-4bit"])
+@pytest.mark.parametrize("routing", ["peos", "ks2", "ks2-split", "ks2-4bit", "rabitq"])
 def test_a_smaller_miss_lets_more_edges_pass(routing):
     index = built("l2", routing)
     exact = [index.search(QUERIES, ef=20, miss=miss).reranked.sum() for miss in (0.5, 0.1, 0.001)]
@@ -64,7 +64,7 @@ def test_a_smaller_miss_lets_more_edges_pass(routing):
 @pytest.mark.parametrize(
     ("routing", "metric"),
     [("ks2-4bit", "l2"), ("ks2-4bit", "ip"), ("ks2", "cosine"), ("peos", "l2"), ("none", "ip")]
-    + [("ks2-split", "l2"), ("ks2-split", "ip")],
+    + [("ks2-split", "l2"), ("ks2-split", "ip"), ("rabitq", "l2"), ("rabitq", "ip")],
 )
 def test_the_twin_takes_the_same_steps(routing, metric):
     index = built(metric, routing)
@@ -79,8 +79,9 @@ def test_the_twin_takes_the_same_steps(routing, metric):
         np.testing.assert_allclose(found.work.mean(0), twin.work.mean(0), rtol=0.05)
 
 
-def test_a_walk_is_the_same_alone_and_in_a_batch():
-    index = built()
+@pytest.mark.parametrize("routing", ["ks2-4bit", "rabitq"])
+def test_a_walk_is_the_same_alone_and_in_a_batch(routing):
+    index = built("l2", routing)
     together = index.search(QUERIES, ef=12)
     alone = [index.search(query, ef=12) for query in QUERIES]
     np.testing.assert_array_equal(together.ids, [found.ids for found in alone])
@@ -103,7 +104,7 @@ def test_a_walk_gives_way_to_a_scan_when_little_is_allowed(routing, backend):
     assert work[2, 0] > 0 and work[2, 1] < 200
 
 
-@pytest.mark.parametrize("routing", ["ks2-4bit", "none"])
+@pytest.mark.parametrize("routing", ["ks2-4bit", "rabitq", "none"])
 def test_a_rehearsal_does_not_use_the_querys_own_node(routing):
     graph = built("l2", routing).main.structure
     rows = np.asarray(graph.arrays.entry_nodes)[:50]
@@ -164,6 +165,7 @@ def test_awkward_data_is_connected_and_searchable(builder, make, metric):
     index = rq.GraphIndex.build(vectors, metric, builder=builder)
     assert_connected(index.main.structure.neighbors)
     assert_walks_well(index, vectors, queries, 0.9)
+    assert_walks_well(index.with_routing("rabitq"), vectors, queries, 0.9)
 
 
 def assert_connected(neighbors):
@@ -270,7 +272,8 @@ def test_linking_reports_progress_and_stops_at_ctrl_c(monkeypatch, request):
         ({"levels": 9}, "levels must be from 10"),
         ({"routing": "ks2", "levels": 65}, "levels must be from 1 to 64"),
         ({"routing": "none", "levels": 4}, "levels has no meaning"),
-        ({"rerank": "codes"}, "rerank must be one of"),
+        ({"rerank": "int4"}, "rerank must be one of"),
+        ({"routing": "rabitq", "levels": 4}, "levels has no meaning"),
     ],
 )
 def test_bad_settings_name_their_cause(settings, message):

@@ -125,3 +125,17 @@ def test_a_bad_option_or_path_is_found_before_the_stream_is_spent(tmp_path):
     with pytest.raises(ValueError, match="metric"):
         rq.build_on_disk(source, tmp_path / "index", metric="manhattan")
     assert sum(map(len, source)) == 2999
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="needs to drop a file from the cache")
+@pytest.mark.parametrize("options", [{}, {"bits": 1}, {"rerank": "codes"}])
+def test_a_search_from_the_disk_gives_the_same_answer(options, tmp_path, monkeypatch):
+    vectors, queries = reference.clustered(30_000, 96, queries=100)
+    index = rq.IVFIndex.build(vectors, **options)
+    index.save(path := tmp_path / "index")
+    with open(path, "rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    monkeypatch.setattr(index_file, "physical_memory", lambda: 0)
+    found, expected = rq.load(path, verify=False).search(queries), index.search(queries)
+    np.testing.assert_array_equal(found.ids, expected.ids)
+    np.testing.assert_array_equal(found.work, expected.work)

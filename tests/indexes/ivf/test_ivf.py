@@ -144,3 +144,24 @@ def test_compacting_codes_adds_no_error():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         rq.IVFIndex.build(VECTORS, **settings)
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "options"),
+    [
+        (rq.IVFIndex, {}, {"nprobe": 30}),
+        (rq.IVFIndex, {"metric": "ip", "bits": 1}, {"recall": 0.99}),
+        (rq.IVFIndex, {"rerank": "codes"}, {"allow": np.arange(0, 20_000, 3)}),
+        (rq.FlatIndex, {}, {"epsilon": 8}),  # So many rows pass that some are examined early.
+    ],
+)
+def test_a_query_gets_the_same_answer_whichever_others_share_its_lists(kind, settings, options):
+    vectors, queries = reference.clustered(20_000, 100, queries=150)
+    index = kind.build(vectors, **settings)
+    together = index.search(queries, **options)
+    alone = [index.search(query, **options) for query in queries]
+    np.testing.assert_array_equal(together.ids, [found.ids for found in alone])
+    np.testing.assert_array_equal(together.work, [found.work for found in alone])
+    rows = options.get("allow", np.arange(len(vectors)))
+    truth = rows[reference.neighbors(vectors[rows], queries, metric=index.metric)]
+    assert reference.recall(together.ids, truth) >= 0.94

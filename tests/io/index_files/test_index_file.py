@@ -165,7 +165,7 @@ def test_a_wrong_header_with_right_checksums_is_refused(path, field, value, mess
 @pytest.mark.parametrize(
     "data, message",
     [
-        (join({}, b"", version=3), "format version 3, but .* upgrade"),
+        (join({}, b"", version=99), "format version 99, but .* upgrade"),
         (join(b" " * (2 << 20), b""), "size of its header"),
         (join(b"[" * 100_000, b""), "damaged"),
         (join(b"3", b""), "describes no object"),

@@ -43,6 +43,25 @@ def test_an_absent_part_is_none(name):
         assert all(leaf.size for leaf in jax.tree.leaves(index))
 
 
+@pytest.mark.filterwarnings("ignore:this index cannot reach")
+@pytest.mark.parametrize("bits", range(2, 9))
+def test_long_codes_of_version_2_keep_every_level(bits):
+    """The released files have short codes. Here the old rows are written out bit by bit."""
+    vectors = np.random.default_rng(bits).normal(size=(40, 576))
+    lists = rq.FlatIndex.build(vectors, bits=bits).main.structure
+    arrays = jax.tree.map(np.asarray, lists.arrays)
+    factors = arrays.fine_codes[:, :12].copy().view(np.float32)
+    y = (lists.decode(np.arange(40)) - arrays.centroids.exact) / factors[:, 1:2]
+    levels = np.rint(y + (2**bits - 1) / 2).astype(np.uint8).reshape(40, 9, 64)
+    streams = (levels.swapaxes(1, 2)[..., None] >> np.arange(bits) & 1).reshape(40, 64, -1)
+    old = np.packbits(streams, axis=2, bitorder="little").swapaxes(1, 2).reshape(40, -1)
+
+    fields = arrays.__getstate__() | {"fine_codes": old, "fine_factors": factors}
+    upgraded = type(arrays)(**migrations.upgrade("ListArrays", fields, 2))
+    upgraded = migrations.upgrade("Lists", {"arrays": upgraded, "bits": bits}, 2)["arrays"]
+    np.testing.assert_array_equal(upgraded.fine_codes, arrays.fine_codes)
+
+
 def test_a_pickle_holds_the_file_and_names_no_class(tmp_path):
     index = samples.build("ivf")
     index.save(tmp_path / "index")

@@ -2,8 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from rabitq_jax.kernels.common import scan
-from rabitq_jax.kernels.ivf import fine_codes
+from rabitq_jax.kernels.common import bit_fields, scan
 
 
 def bits_of(codes):
@@ -70,12 +69,14 @@ def test_a_wrong_shape_is_an_error_eagerly_and_under_jit():
         scan._BITWISE(three, {}, {"products": ((3, 5), np.int32)})
 
 
-@pytest.mark.parametrize("bits", [2, 3, 5, 8])
-def test_fine_codes_hold_one_bit_stream_in_each_byte_lane(bits):
-    levels = np.random.default_rng(bits).integers(2**bits, size=(2, 576), dtype=np.uint8)
-    rows = np.asarray(jax.jit(fine_codes.pack, static_argnums=1)(levels, bits))
-    stream = bits_of(rows.reshape(2, -1, 64).swapaxes(1, 2).copy())[..., : 9 * bits]
-    read = (stream.reshape(2, 64, 9, bits) << np.arange(bits)).sum(-1).swapaxes(1, 2)
-    np.testing.assert_array_equal(read.reshape(2, -1), levels)
-    unpacked = jax.jit(fine_codes.unpack, static_argnums=(1, 2))(rows, 576, bits)
-    np.testing.assert_array_equal(unpacked, levels)
+@pytest.mark.parametrize("bits", range(1, 9))
+def test_bit_fields_hold_each_bit_once_with_the_top_ones_first(bits):
+    levels = np.random.default_rng(bits).integers(2**bits, size=(2, 96), dtype=np.uint8)
+    rows = np.asarray(jax.jit(bit_fields.pack, static_argnums=1)(levels, bits))
+    assert rows.shape == (2, 12 * bits)
+    top = 1 << bits.bit_length() - 1
+    for j in range(96):
+        part, byte = divmod(j, 12 * top)
+        found = rows[:, byte] >> part * top & 2**top - 1
+        np.testing.assert_array_equal(found, levels[:, j] >> bits - top)
+    np.testing.assert_array_equal(jax.jit(bit_fields.unpack, static_argnums=1)(rows, bits), levels)

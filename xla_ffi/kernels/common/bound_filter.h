@@ -13,14 +13,23 @@ class BoundFilter {
   // the rest meet a threshold close to the final one.
   template <class Nearest, class Visit>
   void run(const float* bounds, int64_t size, int64_t seeds, const Nearest& nearest, Visit visit) {
-    float done = -kInfinity;
-    if (!nearest.full()) {
-      done = std::min(cut(bounds, size, seeds), nearest.threshold());
-      sweep(bounds, size, -kInfinity, [done] { return done; }, kAll, visit);
-    }
-    if (done < nearest.threshold()) {
-      sweep(bounds, size, done, [&] { return nearest.threshold(); }, kRun, visit);
-    }
+    const float done =
+        nearest.full() ? -kInfinity : least(bounds, size, seeds, nearest.threshold(), visit);
+    rest(bounds, size, done, [&] { return nearest.threshold(); }, visit);
+  }
+
+  // Visits about `count` of the smallest bounds, none above `limit`. Returns how far those go.
+  template <class Visit>
+  float least(const float* bounds, int64_t size, int64_t count, float limit, Visit visit) {
+    const float done = std::min(cut(bounds, size, count), limit);
+    sweep(bounds, size, -kInfinity, [done] { return done; }, kAll, visit);
+    return done;
+  }
+
+  // Visits those above `done` and within threshold(), which may fall meanwhile.
+  template <class Threshold, class Visit>
+  void rest(const float* bounds, int64_t size, float done, Threshold threshold, Visit visit) {
+    if (done < threshold()) sweep(bounds, size, done, threshold, kRun, visit);
   }
 
  private:

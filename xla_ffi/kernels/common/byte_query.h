@@ -13,14 +13,14 @@ class ByteQuery {
   float step = 0, squared_norm = 0;
   int32_t total = 0;  // Of the rounded values.
 
-  // `size` must be a multiple of 64. `values` must outlive this query.
+  // `size` must be a multiple of 32. `values` must outlive this query.
   void fill(const float* values, int64_t size) {
     exact = values;
     F32 widest{};
     for (int64_t i = 0; i < size; i += kLanes) widest = max(widest, abs(load<F32>(values + i)));
     step = std::max(largest(widest) / kLargest, 1e-30f);
     squared_norm = inner_product(values, values, size);
-    int8_t* bytes = bytes_.reserve(size);
+    int8_t* bytes = bytes_.reserve(size + kBytes);
     const float inverse = 1 / step;
     I32 totals{};
     for (int64_t i = 0; i < size; i += kLanes) {
@@ -32,6 +32,7 @@ class ByteQuery {
     total = sum(totals);
   }
 
+  // A register may be read from any of them.
   const int8_t* bytes() const { return bytes_.data(); }
 
  private:

@@ -18,7 +18,7 @@ class Centroids {
         exact_(call.input<float>({name, "exact"}, {kAny, dim})),
         codes_(call.input<uint8_t>({name, "codes"}, {padded() / 64, dim / 4, 64, 4})),
         factors_(call.input<float>({name, "factors"}, {3, padded()})) {
-    require(dim > 0 && dim % 64 == 0 && dim <= kMaxDim, "centroids need a multiple of 64 columns");
+    require(dim > 0 && dim % 32 == 0 && dim <= kMaxDim, "centroids need a multiple of 32 columns");
     require(size() >= 1 && size() <= kMaxRows, "there must be at least one centroid");
   }
 
@@ -50,27 +50,43 @@ class Centroids {
     return nearest.sorted();
   }
 
-  // Those of them that are within `limit`, in any order, which is faster for many.
-  void select(const ByteQuery& query, const float* bounds, int64_t count, float limit,
+  float score(const ByteQuery& query, int64_t c) const {
+    return ip_ ? -inner_product(query.exact, row(c), dim_) - reach(c)
+               : squared_distance(query.exact, row(c), dim_);
+  }
+
+  // The standard deviation of a score from bytes is this times the centroid's step(). Both sides
+  // were rounded, and a rotated centroid's bytes have a root mean square below 50.
+  float noise(const ByteQuery& query) const {
+    const float variance = (query.squared_norm + query.step * query.step * 2500 * dim_) / 12;
+    return (ip_ ? 1 : 2) * std::sqrt(variance);
+  }
+  float step(int64_t c) const { return factors_.row(0)[c]; }
+
+  // Those of them that are within `limit`, in any order, which is faster for many. With a `noise`,
+  // the scores are those from bytes, and no float is read.
+  void select(const ByteQuery& query, const float* bounds, int64_t count, float limit, float noise,
               BoundFilter& filter, Selection& nearest) const {
     nearest.reset(count, padded(), limit);
     filter.run(bounds, padded(), count, nearest, [&](const int32_t* chosen, int64_t n) {
-      offer(query, chosen, n, nearest);
+      if (!noise) offer(query, chosen, n, nearest);
+      for (int64_t i = 0; noise && i < n; ++i) {
+        nearest.push(bounds[chosen[i]] + kDeviations * noise * step(chosen[i]), chosen[i]);
+      }
       nearest.trim();
     });
   }
 
  private:
+  static constexpr float kDeviations = 3;
+
   template <class Nearest>
   void offer(const ByteQuery& query, const int32_t* chosen, int64_t count, Nearest& nearest) const {
     pipeline(
         count, 4 * dim_,
         [&](int64_t i) { prefetch(row(chosen[i]), std::min<int64_t>(4 * dim_, 512)); },
         [&](int64_t i) {
-          const int32_t c = chosen[i];
-          nearest.push(ip_ ? -inner_product(query.exact, row(c), dim_) - reach(c)
-                           : squared_distance(query.exact, row(c), dim_),
-                       c);
+          nearest.push(score(query, chosen[i]), chosen[i]);
           return true;
         });
   }
@@ -78,17 +94,14 @@ class Centroids {
   template <int kQueries, class Dot>
   [[gnu::noinline]] void bound_tile(const ByteQuery* const* queries, float* bounds, Dot dot) const {
     constexpr int kWidth = kRegisters >= 32 || kQueries == 1 ? 4 : 2;
-    constexpr float kDeviations = 3;
     const float weight = ip_ ? 1 : 2;
     const int8_t* bytes[kQueries];
     float slopes[kQueries], intercepts[kQueries], constants[kQueries];
     for (int q = 0; q < kQueries; ++q) {
-      // Both sides were rounded. A rotated centroid's bytes have a root mean square below 50.
       const ByteQuery& query = *queries[q];
-      const float variance = (query.squared_norm + query.step * query.step * 2500 * dim_) / 12;
       bytes[q] = query.bytes();
       slopes[q] = -weight * query.step;
-      intercepts[q] = -weight * kDeviations * std::sqrt(variance);
+      intercepts[q] = -kDeviations * noise(query);
       constants[q] = ip_ ? 0 : query.squared_norm;
     }
     const float *steps = factors_.row(0), *offsets = factors_.row(ip_ ? 2 : 1);

@@ -48,8 +48,9 @@ class Rotation {
       : dim_(dim),
         dense_(call.integer("dense", 0, 1)),
         weights_(call.input<float>("rotation", {dense_ ? dim : kRounds, kAny})) {
-    require(size() >= dim && size() >= 64 && size() <= 65536 && size() % 64 == 0,
-            "the rotation's length must be a multiple of 64, from the dimension to 65,536");
+    require(size() >= dim && size() >= 64 && size() <= 65536 && size() % (dense_ ? 64 : 32) == 0,
+            "the rotation's length must be from the dimension to 65,536, and a multiple of 64, or "
+            "of 32 for signs");
   }
 
   int64_t size() const { return weights_.shape[1]; }

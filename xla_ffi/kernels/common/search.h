@@ -78,7 +78,8 @@ class Batch {
 // Calls visit(i) for i below `count`, with fetch(i) about 4 KB of rows ahead of it. Stops when
 // visit returns false.
 template <class Fetch, class Visit>
-inline void pipeline(int64_t count, int64_t row_bytes, Fetch fetch, Visit visit) {
+[[gnu::always_inline]] inline void pipeline(int64_t count, int64_t row_bytes, Fetch fetch,
+                                            Visit visit) {
   const int64_t ahead = std::clamp<int64_t>(4096 / std::max<int64_t>(row_bytes, 1), 2, 24);
   for (int64_t i = 0; i < std::min(ahead, count); ++i) fetch(i);
   for (int64_t i = 0; i < count; ++i) {
@@ -87,16 +88,21 @@ inline void pipeline(int64_t count, int64_t row_bytes, Fetch fetch, Visit visit)
   }
 }
 
-// Offers the exact distances of some rows of the store.
-inline void rerank(const Store& store, const Query& query, const int32_t* rows, int64_t count,
-                   TopK& nearest) {
-  for (int64_t i = 0; i < std::min(count, kEarlyRows); ++i) store.touch(rows[i]);
+// Offers the exact distances of the store's rows row(0) to row(count - 1).
+template <class Row>
+inline void rerank(const Store& store, const Query& query, int64_t count, Row row, TopK& nearest) {
+  for (int64_t i = 0; i < std::min(count, kEarlyRows); ++i) store.touch(row(i));
   pipeline(
-      count, store.row_bytes, [&](int64_t i) { prefetch(store.row(rows[i]), store.row_bytes); },
+      count, store.row_bytes, [&](int64_t i) { prefetch(store.row(row(i)), store.row_bytes); },
       [&](int64_t i) {
-        nearest.push(store.distance(query, rows[i]), rows[i]);
+        nearest.push(store.distance(query, row(i)), row(i));
         return true;
       });
+}
+
+inline void rerank(const Store& store, const Query& query, const int32_t* rows, int64_t count,
+                   TopK& nearest) {
+  rerank(store, query, count, [rows](int64_t i) { return rows[i]; }, nearest);
 }
 
 // Offers every allowed row from `begin` to `end`, and returns how many there were.

@@ -53,12 +53,20 @@ class Selection {
   float threshold() const { return threshold_; }
   bool full() const { return size_ >= k_; }
   int64_t size() const { return size_; }
+  float distance(int64_t i) const { return distances_.data()[i]; }
+  int32_t row(int64_t i) const { return rows_.data()[i]; }
   Ranked operator[](int64_t i) const { return {distances_.data()[i], rows_.data()[i]}; }
 
   void push(float distance, int32_t row) {
     distances_.data()[size_] = distance;
     rows_.data()[size_] = row;
     size_ += distance <= threshold_;
+  }
+
+  // A value that at least `count` of them reach, and few more.
+  float reached_by(int64_t count) {
+    store(distances_.data() + size_, splat(kInfinity));
+    return order_statistic(distances_.data(), round_up(size_, kLanes), count, count / 4);
   }
 
   // Keeps the k nearest, in the order pushed. Of those that tie, the first stay.

@@ -72,8 +72,8 @@ class Query {
   const float* point() const { return point_.data(); }
   const float* shifted() const { return shifted_.data(); }
 
-  template <class T>
-  float distance(const T* row) const {
+  template <class Row>
+  float distance(Row row) const {
     return ip_ ? -shift_product_ - inner_product(point(), row, dim_)
                : squared_distance(shifted_.data(), row, dim_);
   }
@@ -109,6 +109,7 @@ class Query {
 struct Store : Space {
   const char* data;
   Type type;
+  const float* steps;  // Only for int8 rows.
   int64_t size, row_bytes;
 
   explicit Store(Call& call) : Space(call) {
@@ -117,10 +118,12 @@ struct Store : Space {
     type = rows ? rows->type : Type::f32;
     size = rows ? rows->shape[0] : 0;
     row_bytes = dim * size_of(type);
+    steps = call.optional_input<float>("store.steps", {size}).data;
     // Only rounded rows are shifted.
     rounded = type == Type::f16 && inner_product(shift, shift, dim) > 0;
-    require(type == Type::f32 || type == Type::f16 || type == Type::u8,
-            "rows must be float32, float16 or uint8");
+    require(
+        type == Type::f32 || type == Type::f16 || type == Type::u8 || (type == Type::i8 && steps),
+        "rows must be float32, float16 or uint8, or int8 with their steps");
     require(size <= kMaxRows, "an index holds fewer than 2^31 rows");
   }
 
@@ -128,24 +131,31 @@ struct Store : Space {
 
   // Some CPUs drop prefetches into a page whose address is still being translated, so ask for one
   // line of a row well before the rest.
-  void touch(int64_t i) const { prefetch(row(i), 1); }
+  void touch(int64_t i) const {
+    prefetch(row(i), 1);
+    if (steps) prefetch(steps + i, 1);
+  }
+
+  // Returns use(the row), which distance.h can read.
+  template <class Use>
+  auto with_row(int64_t i, Use use) const {
+    if (type == Type::u8) return use(reinterpret_cast<const uint8_t*>(row(i)));
+    if (type == Type::f16) return use(reinterpret_cast<const Half*>(row(i)));
+    if (type == Type::i8) return use(Stepped{reinterpret_cast<const int8_t*>(row(i)), steps[i]});
+    return use(reinterpret_cast<const float*>(row(i)));
+  }
 
   // Writes a row as floats, without the shift.
   void widen(int64_t i, float* out) const {
-    const auto copy = [dim = dim, out](const auto* from) {
+    with_row(i, [dim = dim, out](auto from) {
       int64_t j = 0;
-      for (; j + kLanes <= dim; j += kLanes) store(out + j, load_floats(from + j));
-      for (; j < dim; ++j) out[j] = to_float(from[j]);
-    };
-    if (type == Type::u8) return copy(reinterpret_cast<const uint8_t*>(row(i)));
-    if (type == Type::f16) return copy(reinterpret_cast<const Half*>(row(i)));
-    copy(reinterpret_cast<const float*>(row(i)));
+      for (; j + kLanes <= dim; j += kLanes) store(out + j, floats_at(from, j));
+      for (; j < dim; ++j) out[j] = float_at(from, j);
+    });
   }
 
   float distance(const Query& query, int64_t i) const {
-    if (type == Type::u8) return query.distance(reinterpret_cast<const uint8_t*>(row(i)));
-    if (type == Type::f16) return query.distance(reinterpret_cast<const Half*>(row(i)));
-    return query.distance(reinterpret_cast<const float*>(row(i)));
+    return with_row(i, [&](auto own) { return query.distance(own); });
   }
 };
 

@@ -9,7 +9,7 @@ namespace rabitq::RABITQ_ISA {
 inline constexpr int64_t kMaxDegree = 256;
 inline constexpr int kPairs = 128;  // Antipodal pairs of projection vectors in a level.
 
-enum class Routing { none, peos, ks2, ks2_split, ks2_4bit };
+enum class Routing { none, peos, ks2, ks2_split, ks2_4bit, rabitq };
 enum Factor { kBias, kSlope, kAlong, kOverlap };
 
 // A block holds 32 edges: their targets as int32, each factor as bfloat16, and their codes. Spare
@@ -25,24 +25,24 @@ struct EdgeFormat {
                                                  {"peos", Routing::peos},
                                                  {"ks2", Routing::ks2},
                                                  {"ks2-split", Routing::ks2_split},
-                                                 {"ks2-4bit", Routing::ks2_4bit}})),
+                                                 {"ks2-4bit", Routing::ks2_4bit},
+                                                 {"rabitq", Routing::rabitq}})),
         projections(call.optional_input<float>("projections", {kAny, kAny, kPairs})) {
-    constexpr int64_t kFactors[] = {0, 4, 2, 3, 3};
+    constexpr int64_t kFactors[] = {0, 4, 2, 3, 3, 0};
     factors = kFactors[static_cast<int>(routing)];
     code_bytes = routing == Routing::ks2_4bit ? size / 8 : projects() ? levels() : 0;
     require(!projects() || (levels() <= size && levels() * projections.shape[1] >= size),
             "the projections do not cover the rotation");
   }
 
-  bool projects() const { return routing != Routing::none && routing != Routing::ks2_4bit; }
+  bool queues() const { return routing == Routing::ks2_4bit || routing == Routing::rabitq; }
+  bool projects() const { return routing != Routing::none && !queues(); }
   int64_t levels() const { return projections.rows(); }
 
   // Offsets in a block, in words.
   static int64_t factor_at(int64_t factor) { return kBlock + factor * kBlock / 2; }
   int64_t codes_at() const { return factor_at(factors); }
   int64_t words() const { return codes_at() + code_bytes * kBlock / 4; }
-
-  static int column(int edge) { return edge % 16 * 2 + edge / 16; }
 
   // One factor of the edges from `first`, a multiple of kLanes.
   static F32 factor(const int32_t* block, Factor which, int first) {

@@ -54,7 +54,7 @@ class Encoder {
     const float residual = inner_product(rotated_.data(), rotated_.data(), size_);
 
     auto* codes = reinterpret_cast<uint8_t*>(block + format_.codes_at());
-    const int column = EdgeFormat::column(lane);
+    const int64_t column = column_of(lane);
     const Reference z = format_.projects() ? nearest_vectors(codes + lane) : signs(codes + column);
     const float s = z.residual > 0 ? residual / z.residual : 0;
     float factors[4] = {length + 2 * product, s, 0, 0};
@@ -180,7 +180,7 @@ void graph_encode(Call& call) {
       for (int64_t j = 0; j < blocks * kBlock; ++j) {
         int32_t* block = edges.row(i) + j / kBlock * format.words();
         block[j % kBlock] = j < used ? targets[j] : -1;
-        if (!is_new(j) || format.routing == Routing::none) continue;
+        if (!is_new(j) || !format.factors) continue;
         if (const float sine = encoder.encode(targets[j], block, j % kBlock); sine >= 0) {
           sines.row(i)[0] += sine;
           sines.row(i)[1] += 1;

@@ -14,16 +14,18 @@ class Horizon {
     first_.reset(depth < width ? depth : 0);
     slack_ = depth ? slack : 0;
     anchor_ = anchor;
-    threshold_ = kFarthest;
+    threshold_ = least_ = kFarthest;
   }
 
   float threshold() const { return threshold_; }
+  float least() const { return least_; }
   int64_t size() const { return nearest_.size(); }
   bool full() const { return nearest_.full(); }
   const std::vector<Ranked>& sorted() { return nearest_.sorted(); }
 
   void push(float distance, int32_t node) {
     nearest_.push(distance, node);
+    least_ = std::min(least_, distance);
     threshold_ = nearest_.threshold();
     if (!(slack_ > 0)) return;
     if (first_.k()) first_.push(distance, node);
@@ -33,7 +35,7 @@ class Horizon {
 
  private:
   TopK nearest_, first_;
-  float slack_ = 0, anchor_ = 0, threshold_ = kFarthest;
+  float slack_ = 0, anchor_ = 0, threshold_ = kFarthest, least_ = kFarthest;
 };
 
 }  // namespace rabitq::RABITQ_ISA

@@ -53,14 +53,11 @@ class Origin {
   }
 
   float distance(const Store& store, int32_t node) const {
-    const auto measure = [&](const auto* row) {
+    return store.with_row(node, [&](auto row) {
       return store.metric == Metric::ip
                  ? -shift_product_ - inner_product(point_.data(), row, store.dim)
                  : squared_distance(point_.data(), row, store.dim);
-    };
-    if (store.type == Type::u8) return measure(reinterpret_cast<const uint8_t*>(store.row(node)));
-    if (store.type == Type::f16) return measure(reinterpret_cast<const Half*>(store.row(node)));
-    return measure(reinterpret_cast<const float*>(store.row(node)));
+    });
   }
 
  private:

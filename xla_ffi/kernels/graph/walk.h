@@ -9,6 +9,13 @@
 
 namespace rabitq::RABITQ_ISA {
 
+// Asks for one line of each page. A CPU may drop prefetches while their page is being looked up.
+inline void touch_pages(const void* start, int64_t bytes) {
+  const char* first = static_cast<const char*>(start);
+  for (int64_t at = 0; at < bytes; at += 4096) prefetch(first + at, 1);
+  prefetch(first + bytes - 1, 1);
+}
+
 struct Graph {
   const Batch batch;
   const Store store;
@@ -20,6 +27,9 @@ struct Graph {
   const View<const int32_t> slots;  // Each node's row of `edges`. Absent where they are in order.
   const int64_t size;               // The nodes in use.
   const View<const float> squared_norms;
+  const View<const uint8_t> node_codes;
+  const View<const uint32_t> node_factors;
+  const View<const float> node_center;
   const float sine;
   const Centroids entries;
   const View<const int32_t> entry_nodes;
@@ -38,6 +48,9 @@ struct Graph {
         slots(call.optional_input<int32_t>("slots", {store.size})),
         size(nodes_in_use(call, store)),
         squared_norms(call.optional_input<float>("squared_norms", {store.size})),
+        node_codes(call.optional_input<uint8_t>("node_codes", {store.size, rotation.size() / 2})),
+        node_factors(call.optional_input<uint32_t>("node_factors", {store.size})),
+        node_center(call.optional_input<float>("node_center", {store.dim})),
         sine(call.input<float>("sine", {1})[0]),
         entries(call, "entries", rotation.size(), ip),
         entry_nodes(call.input<int32_t>("entry_nodes", {entries.padded()})),
@@ -48,6 +61,9 @@ struct Graph {
         held_out(call.integer("held_out", 0, 1)) {
     require(edges.rows() >= store.size, "each node needs its edges");
     require(format.routing != Routing::peos || squared_norms.rows(), "PEOs needs squared_norms");
+    require(format.routing != Routing::rabitq ||
+                (node_codes.rows() && node_factors.rows() && node_center.rows()),
+            "this routing needs the nodes' codes, factors and centre");
     require(blocks() >= 1 && blocks() <= kMaxDegree / kBlock, "a node has 1 to 8 blocks of edges");
   }
 
@@ -58,8 +74,9 @@ struct Graph {
 
   // Roughly. A walk that tests edges measures several nodes a step.
   double step_cycles() const {
-    const double one = 400 + (store.row_bytes + 4 * edges.stride) / 6.;
-    return format.routing == Routing::ks2_4bit ? one : 3 * one;
+    const double codes = 4 * edges.stride + kBlock / 2 * blocks() * node_codes.stride;
+    const double one = 400 + (store.row_bytes + codes) / 6;
+    return format.queues() ? one : 3 * one;
   }
 
   int64_t blocks() const { return edges.shape[1]; }

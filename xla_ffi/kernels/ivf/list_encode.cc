@@ -1,5 +1,5 @@
 // Encodes residuals for inverted lists. Its twin is built on the encoder of rabitq/grid.py.
-#include "kernels/ivf/fine_codes.h"
+#include "kernels/common/bit_fields.h"
 #include "runtime/threads.h"
 
 namespace rabitq::RABITQ_ISA {
@@ -7,7 +7,7 @@ namespace {
 
 class Encoder {
  public:
-  Encoder(int64_t dim, bool ip) : dim_(dim), ip_(ip), unit_(dim), levels_(dim) {}
+  Encoder(int64_t dim, bool ip) : dim_(dim), ip_(ip), unit_(dim), levels_(dim + kBytes) {}
 
   void start(const float* point, const float* centroid) {
     centroid_ = centroid;
@@ -53,7 +53,8 @@ class Encoder {
     F32 own{}, along{};
     for (int64_t i = 0; i < dim_; i += kLanes) {
       const F32 u = load<F32>(&unit_[i]);
-      const F32 x = max(min(u * stretch, splat(half - 1)), splat(-half));
+      // A negative value must not round to zero, or its level would disagree with its sign.
+      const F32 x = max(min(u * stretch, u >= 0 ? splat(half - 1) : splat(-0.5f)), splat(-half));
       const I32 nearest = round_to_ints(x), floor = nearest + (to_floats(nearest) > x);
       const F32 y = to_floats(floor) + 0.5f;
       store_bytes(&levels_[i], floor + (1 << (bits - 1)));
@@ -86,13 +87,13 @@ class Encoder {
 void list_encode(Call& call) {
   const auto points = call.input<float>("rotated", {kAny, kAny});
   const int64_t count = points.rows(), dim = points.shape[1];
-  require(dim > 0 && dim % 64 == 0, "rotated vectors need a multiple of 64 columns");
+  require(dim > 0 && dim % 32 == 0, "rotated vectors need a multiple of 32 columns");
   const auto labels = call.input<int32_t>("labels", {count});
   const auto centroids = call.input<float>("centroids", {kAny, dim});
   const bool ip = call.integer("ip", 0, 1);
   const auto bits = static_cast<int>(call.integer("bits", 1, 8));
   const auto step = static_cast<float>(call.real("step", 1e-3, 10));
-  const FineCodes fine(dim, bits);
+  const BitFields fine(dim, bits - 1);
   const auto signs = call.output<uint8_t>("signs", {count, dim / 8});
   const auto sign_factors = call.output<float>("sign_factors", {count, 3});
   View<uint8_t> fine_codes;

@@ -4,6 +4,7 @@
 // query. Floats are spent only on those that the rounding error leaves in doubt.
 #include <numeric>
 
+#include "kernels/common/bit_fields.h"
 #include "kernels/common/byte_query.h"
 #include "kernels/common/search.h"
 #include "kernels/multivector/token_products.h"
@@ -58,37 +59,13 @@ struct StoredTokens {
   }
 
   // A byte a level, for `count` tokens.
-  const uint8_t* levels(int64_t first, int64_t count, Scratch<uint8_t>& scratch) const {
-    const uint8_t* from = row<uint8_t>(first);
-    if (bits == 8) return from;
-    uint8_t* const to = scratch.reserve(count * size);
-    std::fill_n(to, count * size, 0);
-    if (bits & 4) from += add_field<4>(from, count, to);
-    if (bits & 2) from += add_field<2>(from, count, to);
-    if (bits & 1) add_field<1>(from, count, to);
-    return to;
-  }
-
- private:
-  // Returns the field's bytes in one row.
-  template <int kBits>
-  int64_t add_field(const uint8_t* from, int64_t count, uint8_t* to) const {
-    constexpr uint64_t kMask = 0x0101010101010101u * ((1 << kBits) - 1);
-    const int64_t bytes = size * kBits / 8, stride = row_bytes, end = count * size;
-    for (int64_t token = 0; token < end; from += stride) {
-      for (int shift = 0; shift < 8; shift += kBits, token += bytes) {
-        int64_t i = 0;
-        for (; i + kBytes <= bytes; i += kBytes) {
-          const U32 field = load<U32>(from + i) >> shift & static_cast<uint32_t>(kMask);
-          store(to + token + i, load<U32>(to + token + i) << kBits | field);
-        }
-        for (; i < bytes; i += 8) {
-          const uint64_t field = load<uint64_t>(from + i) >> shift & kMask;
-          store(to + token + i, load<uint64_t>(to + token + i) << kBits | field);
-        }
-      }
+  const uint8_t* levels(int64_t first, int64_t count, Scratch<uint8_t> (&scratch)[2]) const {
+    if (bits == 8) return row<uint8_t>(first);
+    uint8_t* const to = scratch[0].reserve(count * size + kBytes);
+    for (int64_t t = 0; t < count; ++t) {
+      BitFields(size, bits).unpack(row<uint8_t>(first + t), to + t * size, scratch[1]);
     }
-    return bytes;
+    return to;
   }
 };
 
@@ -105,15 +82,17 @@ class Scorer {
     const float factor = std::ldexp(1.f, peak > 0 ? std::min(-std::ilogb(peak), 126) : 0);
     unit_ = 1.0 / factor;
     shared_ = 0;
-    floats_.reset(count, dim);
+    floats_.reset(count, stored.bits ? 0 : dim);
     bytes_.reset(count, stored.bits ? stored.size / 4 : 0);
-    for (auto* lanes : {&maxima_, &steps_, &offsets_}) lanes->assign(floats_.padded(), 0);
-    token_.assign(round_up(stored.size, 64), 0);
+    for (auto* lanes : {&maxima_, &exact_, &steps_, &offsets_, &errors_})
+      lanes->assign(floats_.padded(), 0);
+    token_size_ = round_up(stored.size, 32);
+    tokens_.assign(count * token_size_, 0);
     for (int64_t t = 0; t < count; ++t) {
-      for (int64_t i = 0; i < dim; ++i) token_[i] = tokens[t * dim + i] * factor;
-      floats_.set(t, token_.data());
-      shared_ += inner_product(token_.data(), stored.shift.data, dim);
-      if (stored.bits) round_token(t);
+      float* token = &tokens_[t * token_size_];
+      for (int64_t i = 0; i < dim; ++i) token[i] = tokens[t * dim + i] * factor;
+      shared_ += inner_product(token, stored.shift.data, dim);
+      stored.bits ? round_token(t, token) : floats_.set(t, token);
     }
     // Rounding errs by step / √12 a value. The first term covers tokens that repeat, and so err
     // alike.
@@ -130,37 +109,46 @@ class Scorer {
   float slack(int64_t document) const { return slack_ * stored_->radii[document]; }
 
   float estimate(Span span, Lookahead next) {
-    const StoredTokens& stored = *stored_;
     std::fill(maxima_.begin(), maxima_.end(), -kFarthest);
     for (int64_t done = 0; done < span.length; done += kRun) {
-      const int64_t count = std::min(kRun, span.length - done);
-      const uint8_t* levels = stored.levels(span.first + done, count, levels_);
-      const float* scales = &stored.scales[span.first + done];
-      for_each_panel(bytes_.count(), [&](int64_t first, auto width) {
-        constexpr int kWidth = decltype(width)::value;
-        for (int64_t row = 0; row < count; row += kTokenTile) {
-          next.advance(2 * stored.row_bytes * kTokenTile);
-          I32 sums[kTokenTile][kWidth] = {};
-          multiply_tile(bytes_.panel(first), kPanel, bytes_.words(), levels + row * stored.size,
-                        stored.size, count - row, sums);
-#pragma GCC unroll 2
-          for (int w = 0; w < kWidth; ++w) {
-            const int64_t lane = first + w * kLanes;
-            const F32 offset = load<F32>(&offsets_[lane]);
-            F32 best = load<F32>(&maxima_[lane]);
-#pragma GCC unroll 8
-            for (int t = 0; t < kTokenTile; ++t) {
-              best = max(best,
-                         (to_floats(sums[t][w]) - offset) * scales[std::min(row + t, count - 1)]);
-            }
-            store(&maxima_[lane], best);
-          }
-        }
-      });
+      const int64_t first = span.first + done, count = std::min(kRun, span.length - done);
+      multiply_bytes<false>(stored_->levels(first, count, levels_), first, count, next);
     }
     return -inner_product(steps_.data(), maxima_.data(), floats_.padded());
   }
 
+  // `exact` for levels. Byte products leave one or two tokens in doubt for each of the query's.
+  float settle(int64_t document, Lookahead next) {
+    const StoredTokens& stored = *stored_;
+    const Span span = stored.span(document);
+    const int64_t lanes = floats_.padded(), size = stored.size;
+    std::fill(maxima_.begin(), maxima_.end(), -kFarthest);
+    std::fill(exact_.begin(), exact_.end(), -kInfinity);
+    const float* products = products_.reserve(round_up(kSettledRun, kTokenTile) * lanes);
+    const float reach = 2.01f * stored.radii[document];
+    for (int64_t done = 0; done < span.length; done += kSettledRun) {
+      const int64_t first = span.first + done, count = std::min(kSettledRun, span.length - done);
+      const uint8_t* levels = stored.levels(first, count, levels_);
+      multiply_bytes<true>(levels, first, count, next);
+      for (int64_t lane = 0; lane < floats_.count(); lane += kLanes) {
+        const F32 least = load<F32>(&maxima_[lane]) - reach * load<F32>(&errors_[lane]);
+        const uint32_t real = (1u << std::min<int64_t>(floats_.count() - lane, kLanes)) - 1;
+        for (int64_t t = 0; t < count; ++t) {
+          for (uint32_t near = at_most(least, load<F32>(products + t * lanes + lane)) & real; near;
+               near &= near - 1) {
+            const int64_t own = lane + __builtin_ctz(near);
+            const float product =
+                sum_over(&tokens_[own * token_size_], levels + t * size, size,
+                         [middle = stored.middle()](auto q, auto x) { return q * (x - middle); });
+            exact_[own] = std::max(exact_[own], product * stored.scales[first + t]);
+          }
+        }
+      }
+    }
+    return -std::accumulate(exact_.begin(), exact_.begin() + floats_.count(), 0.f);
+  }
+
+  // For rows of floats.
   float exact(Span span, Lookahead next) {
     const StoredTokens& stored = *stored_;
     std::fill(maxima_.begin(), maxima_.end(), -kInfinity);
@@ -171,10 +159,7 @@ class Scorer {
       for (int64_t done = 0; done < span.length; done += kRun) {
         const int64_t first = span.first + done, count = std::min(kRun, span.length - done);
         next.advance(kRun * stored.row_bytes);
-        const float* rows = stored.bits ? decode(stored.levels(first, count, levels_), first, count,
-                                                 stored.middle())
-                                        : decode(stored.row<Half>(first), first, count, 0);
-        raise_maxima(floats_, rows, stored.size, count, maxima_.data());
+        raise_maxima(floats_, decode(first, count), stored.size, count, maxima_.data());
       }
     }
     return -std::accumulate(maxima_.begin(), maxima_.begin() + floats_.count(), 0.f);
@@ -182,6 +167,8 @@ class Scorer {
 
  private:
   static constexpr int64_t kRun = 4 * kTokenTile;  // Tokens unpacked at once.
+
+  static constexpr int64_t kSettledRun = 256;
 
   // The largest magnitude. Compared as integers, NaN and infinity come out on top.
   static float peak_of(const float* values, int64_t count) {
@@ -191,24 +178,59 @@ class Scorer {
     return load<float>(&peak);
   }
 
-  void round_token(int64_t t) {
-    const auto size = static_cast<int64_t>(token_.size());
-    rounded_.fill(token_.data(), size);
+  void round_token(int64_t t, const float* token) {
+    rounded_.fill(token, token_size_);
     bytes_.set(t, rounded_.bytes());
     steps_[t] = rounded_.step;
     offsets_[t] = stored_->middle() * static_cast<float>(rounded_.total);
+    const float inverse = 1 / rounded_.step;
+    const auto square = [=](auto exact, auto level) {
+      return (exact * inverse - level) * (exact * inverse - level);
+    };
+    errors_[t] = std::sqrt(sum_over(token, rounded_.bytes(), token_size_, square)) + 0.01f;
   }
 
-  template <class T>
-  const float* decode(const T* values, int64_t first, int64_t count, float middle) {
+  // Raises maxima_ by a run of tokens, in each lane's steps. `kKeep` also fills products_.
+  template <bool kKeep>
+  void multiply_bytes(const uint8_t* levels, int64_t first_token, int64_t count, Lookahead& next) {
+    const StoredTokens& stored = *stored_;
+    const float* scales = &stored.scales[first_token];
+    const int64_t lanes = floats_.padded();
+    float* const products = products_.data();
+    for_each_panel(bytes_.count(), [&](int64_t first, auto width) {
+      constexpr int kWidth = decltype(width)::value;
+      for (int64_t row = 0; row < count; row += kTokenTile) {
+        next.advance(2 * stored.row_bytes * kTokenTile);
+        I32 sums[kTokenTile][kWidth] = {};
+        multiply_tile(bytes_.panel(first), kPanel, bytes_.words(), levels + row * stored.size,
+                      stored.size, count - row, sums);
+#pragma GCC unroll 2
+        for (int w = 0; w < kWidth; ++w) {
+          const int64_t lane = first + w * kLanes;
+          const F32 offset = load<F32>(&offsets_[lane]);
+          F32 best = load<F32>(&maxima_[lane]);
+#pragma GCC unroll 8
+          for (int t = 0; t < kTokenTile; ++t) {
+            const F32 product =
+                (to_floats(sums[t][w]) - offset) * scales[std::min(row + t, count - 1)];
+            if constexpr (kKeep) store(products + (row + t) * lanes + lane, product);
+            best = max(best, product);
+          }
+          store(&maxima_[lane], best);
+        }
+      }
+    });
+  }
+
+  const float* decode(int64_t first, int64_t count) {
     const int64_t size = stored_->size;
+    const Half* values = stored_->row<Half>(first);
     float* to = decoded_.reserve(count * size);
     for (int64_t t = 0; t < count; ++t, values += size, to += size) {
       const float scale = stored_->scales[first + t];
       int64_t i = 0;
-      for (; i + kLanes <= size; i += kLanes)
-        store(to + i, (load_floats(values + i) - middle) * scale);
-      for (; i < size; ++i) to[i] = (to_float(values[i]) - middle) * scale;
+      for (; i + kLanes <= size; i += kLanes) store(to + i, load_floats(values + i) * scale);
+      for (; i < size; ++i) to[i] = to_float(values[i]) * scale;
     }
     return decoded_.data();
   }
@@ -217,9 +239,11 @@ class Scorer {
   Panels<float> floats_;
   Panels<int32_t> bytes_;
   ByteQuery rounded_;
-  std::vector<float> token_, maxima_, steps_, offsets_;
-  Scratch<uint8_t> levels_;
-  Scratch<float> decoded_;
+  std::vector<float> tokens_, maxima_, exact_, steps_, offsets_;
+  std::vector<float> errors_;  // The length of each token's rounding error, in its steps.
+  int64_t token_size_ = 0;
+  Scratch<uint8_t> levels_[2];
+  Scratch<float> decoded_, products_;
   double unit_ = 1, shared_ = 0;
   float slack_ = 0;
 };
@@ -250,7 +274,10 @@ struct Searcher {
     nearest.reset(k);
     for (size_t i = 0; i < pending.size() && pending[i].distance() <= nearest.threshold(); ++i) {
       const Lookahead next = stored.lookahead(pending[std::min(i + 1, pending.size() - 1)].row());
-      nearest.push(scorer.exact(stored.span(pending[i].row()), next), pending[i].row());
+      const int32_t document = pending[i].row();
+      nearest.push(
+          stored.bits ? scorer.settle(document, next) : scorer.exact(stored.span(document), next),
+          document);
     }
     return nearest.sorted();
   }

@@ -5,7 +5,7 @@
 // lane's result does not depend on what the other lanes hold.
 #pragma once
 
-#include "simd/simd.h"
+#include "kernels/common/lookahead.h"
 
 namespace rabitq::RABITQ_ISA {
 
@@ -125,25 +125,6 @@ template <class Body>
   for (; first + kLanes < count; first += kPanel) body(first, std::integral_constant<int, 2>());
   if (first < count) body(first, std::integral_constant<int, 1>());
 }
-
-// Fetches the next document a little at a time, while the present one is multiplied.
-class Lookahead {
- public:
-  Lookahead() = default;
-  Lookahead(const void* start, int64_t bytes)
-      : at_(static_cast<const char*>(start)), left_(bytes) {}
-
-  [[gnu::always_inline]] void advance(int64_t bytes) {
-    bytes = std::min(bytes, left_);
-    for (int64_t i = 0; i < bytes; i += kCacheLine) __builtin_prefetch(at_ + i, 0, 2);
-    at_ += bytes;
-    left_ -= bytes;
-  }
-
- private:
-  const char* at_ = nullptr;
-  int64_t left_ = 0;
-};
 
 // Raises maxima[q] to query token q's largest product with `count` float rows, which are `stride`
 // values apart. A product that is not finite makes it NaN.
