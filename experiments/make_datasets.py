@@ -1,6 +1,6 @@
 """Builds the real benchmark sets from Debian and Python packages, with exact ground truth.
 
-    python -m experiments.make_datasets [fashion] [wordllama] [sift] [wordnet] [foldoc]
+    python -m experiments.make_datasets [fashion] [wordllama] [sift] [wordnet] [projected] [foldoc]
 
 It installs nothing: for a set whose sources are missing, it prints the commands that install them.
 Each set is one HDF5 file in $RABITQ_DATA (by default ~/.cache/rabitq_jax), laid out as
@@ -135,6 +135,16 @@ def wordnet() -> Arrays:
     return with_truth("angular", *split(unit(x)))
 
 
+def projected() -> Arrays:
+    """wordnet, projected at random to 96 dimensions: few, and all of them in use."""
+    whole = folder() / "wordnet-384-angular.hdf5"
+    if not whole.exists():
+        write(whole, wordnet())
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(384, 96)))[0].astype(np.float32)
+    with h5py.File(whole) as file:
+        return with_truth("angular", *(unit(file[part][:] @ basis) for part in ("train", "test")))
+
+
 def foldoc() -> Arrays:
     """MiniLM token vectors of FOLDOC's entries, cut to 128 dimensions. Not a ColBERT model's.
 
@@ -179,6 +189,7 @@ SETS = {
     "wordllama-256-dot": Recipe(wordllama, ("wordllama",)),
     "sift-128-euclidean": Recipe(sift, ("backgrounds/mate", "cv2")),
     "wordnet-384-angular": Recipe(wordnet, ("wordnet", *MINILM)),
+    "projected-96-angular": Recipe(projected, ("wordnet", *MINILM)),
     "foldoc-128-chamfer": Recipe(foldoc, ("dictd/foldoc.dict.dz", *MINILM)),
 }
 

@@ -12,7 +12,7 @@ from experiments import harness
 from experiments.harness import Option, plots, stats
 from experiments.harness.data import unit
 from rabitq_jax.rabitq import query, theory
-from rabitq_jax.rotation import Rotation
+from rabitq_jax.rotation import hashed_hadamard
 
 BITS = np.arange(1, 9)
 CODES = 32
@@ -33,7 +33,9 @@ def errors(run: harness.Run, size: int, count: int) -> np.ndarray:
         unit(random.standard_normal((count, size), np.float32)) + np.eye(1, size, 0, "f")
     )
     if run.wrong != "no_rotation":
-        queries = Rotation.on_host(random, size).apply_fast(queries)
+        queries = hashed_hadamard(random.integers(2**32, size=2, dtype=np.uint32), size).apply_fast(
+            queries
+        )
     signs = random.choice(np.array([-1, 1], np.float32), (size, CODES))
     uniform = random.random(queries.shape, np.float32)
     gaps = [np.asarray(_rounding(queries, bits, uniform)) @ signs for bits in BITS]

@@ -17,7 +17,7 @@ import numpy as np
 
 from experiments import harness
 from experiments.harness import Option, cache, plots, sweep, timing
-from experiments.shared.contenders import FIELDS, Contender, Glass
+from experiments.shared.contenders import FIELDS, Contender, Glass, folder_name
 
 
 class Mode(NamedTuple):
@@ -63,7 +63,7 @@ def search_in_modes(
     @functools.cache
     def brackets(name: str, k: int) -> dict[float, sweep.Bracket]:
         targets = sorted({recall for mode in modes if mode.k == k for recall in mode.recalls})
-        efforts = sweep.ladder(k if field == "graph" else 1)
+        efforts = sweep.ladder(k if "graph" in field else 1)
         return sweep.brackets(searches[name], data.test, data.truth(k), efforts, targets)
 
     results = {}
@@ -79,7 +79,7 @@ def search_in_modes(
 
 @harness.define(
     data="vectors",
-    fields=Option(("ivf", "graph"), "The kinds of index to race."),
+    fields=Option(("ivf", "graph"), f"The kinds of index to race, of {', '.join(FIELDS)}."),
     only=Option((), "The contenders to run, if not all."),
     modes=Option(
         ("batch10", "batch100@0.95", "single10@0.95"),
@@ -121,7 +121,7 @@ def study(
                 for name, contender in contenders.items():
                     build = functools.partial(contender.build, x, data.metric)
                     afresh = name == sweep.OURS and not reuse
-                    built[name] = cache.built(folder / f"{field}-{name}", build, afresh)
+                    built[name] = cache.built(folder / folder_name(field, name), build, afresh)
                     # Glass saves the graph alone, and adds 8-bit and 16-bit vectors on loading.
                     size = built[name].size() + 3 * x.size * isinstance(contender, Glass)
                     costs[name] = {

@@ -2,14 +2,16 @@
 
     python -m experiments.race_multivector --data=foldoc
 
-Recall is against the exact Chamfer top 10. The peers are the pipelines that a user can assemble:
-muvfde encodings (20 repetitions, 5 SimHash bits, 16 dimensions), searched by a matrix product or by
-rabitqlib, and reranked by maxsim-cpu. The method is that of experiments.race, except that the
-indexes are built on one core too.
+Recall is against the exact Chamfer top 10. The peers are two engines, fast-plaid and xtr-warp-rs,
+and two pipelines that a user can assemble: muvfde encodings (20 repetitions, 5 SimHash bits, 16
+dimensions), searched by a matrix product or by rabitqlib, and reranked by maxsim-cpu. Those that
+are not installed are left out. Our index also runs with MUVERA's own FDE, outside the ratio. The
+method is that of experiments.race, except that the indexes are built on one core too.
 """
 
 import importlib.util
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +19,14 @@ import numpy as np
 import rabitq_jax
 from experiments import harness
 from experiments.harness import Option, cache, plots, sweep, timing
+from experiments.shared.engines import ENGINES
 
 K = 10
 RECALLS = (0.9, 0.95, 0.99)
 PEER_MODULES = ("maxsim_cpu", "muvfde", "rabitqlib")
-CONTENDERS = (sweep.OURS, "muvfde+product", "muvfde+rabitqlib")
+PIPELINES = ("muvfde+product", "muvfde+rabitqlib")
+ENCODERS = {sweep.OURS: None, f"{sweep.OURS}-fde": "fde"}
+CONTENDERS = (*ENCODERS, *PIPELINES, *ENGINES)
 
 
 def peer_encode(sets: list[np.ndarray], is_document: bool) -> np.ndarray:
@@ -69,6 +74,26 @@ def peer_searches(data: harness.VectorSets, folder: Path) -> dict[str, sweep.Sea
         "muvfde+product": pipeline(by_product),
         "muvfde+rabitqlib": pipeline(lambda encoded, count: codes.search(encoded, count, 1)[0]),
     }
+
+
+def our_build(data: harness.VectorSets, encoder: str | None, path: Path) -> None:
+    index = rabitq_jax.MultiVectorIndex.build(data.tokens, data.lengths, encoder=encoder)
+    index.save(path / "index")
+
+
+def installed(run: harness.Run, wanted: tuple[str, ...]) -> list[str]:
+    """Those of some contenders that can run, imported before anything is timed."""
+    needs = dict.fromkeys(PIPELINES, PEER_MODULES) | {n: (e.module,) for n, e in ENGINES.items()}
+    found = []
+    for name in wanted:
+        if absent := [each for each in needs.get(name, ()) if not importlib.util.find_spec(each)]:
+            print(f"{name} is left out: {', '.join(absent)} not installed")
+            run.numbers.setdefault("not installed", []).append(name)
+            continue
+        for module in needs.get(name, ()):
+            importlib.import_module(module)
+        found.append(name)
+    return found
 
 
 def our_search(data: harness.VectorSets, path: Path) -> sweep.Search:
@@ -132,28 +157,25 @@ def study(
 ) -> None:
     if set(only) - set(CONTENDERS):
         raise ValueError(f"--only takes {', '.join(CONTENDERS)}, not {', '.join(only)}")
-    wanted = set(only or CONTENDERS)
-    if absent := [module for module in PEER_MODULES if not importlib.util.find_spec(module)]:
-        print(f"the peers are left out: {', '.join(absent)} not installed")
-        run.numbers["not installed"], wanted = absent, wanted & {sweep.OURS}
-    with_peers = bool(wanted - {sweep.OURS})
-    for module in PEER_MODULES if with_peers else ():
-        importlib.import_module(module)
+    wanted = installed(run, only or CONTENDERS)
+    with_peers = any(name in PIPELINES for name in wanted)
 
     sets, markdown = run.vector_sets(documents, queries), ""
     figure, panels = plots.panels(len(sets), 2)
     for data, axes in zip(sets, panels, strict=True):
         searches, costs = {}, {}
-
-        def build(path: Path, data: harness.VectorSets = data) -> None:
-            rabitq_jax.MultiVectorIndex.build(data.tokens, data.lengths).save(path / "index")
-
         with cache.folder_for(data) as folder:
-            if sweep.OURS in wanted:
-                built = cache.built(folder / f"multivector-{sweep.OURS}", build, not reuse)
-                searches[sweep.OURS] = our_search(data, built.path)
-                size = round(built.size() / 1e6)
-                costs[sweep.OURS] = {"build s": round(built.seconds, 1), "MB": size}
+            for name in wanted:
+                path = folder / f"multivector-{name}"
+                if name in ENCODERS:
+                    built = cache.built(path, partial(our_build, data, ENCODERS[name]), not reuse)
+                    searches[name] = our_search(data, built.path)
+                elif name in ENGINES:
+                    built = cache.built(path, partial(ENGINES[name].build, data))
+                    searches[name] = ENGINES[name].load(data, built.path)
+                else:
+                    continue
+                costs[name] = {"build s": round(built.seconds, 1), "MB": round(built.size() / 1e6)}
             with timing.one_core():
                 if with_peers:
                     searches |= {

@@ -5,13 +5,9 @@ python -m experiments.scale_disk     # 10 million x 128; needs 18 GB of disk, an
 Each build and each search runs in a new process, whose anonymous memory is sampled from outside.
 """
 
-import concurrent.futures
 import math
-import multiprocessing
 import os
-import re
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -22,6 +18,7 @@ import numpy as np
 import rabitq_jax as rq
 from experiments import harness
 from experiments.harness import Option, plots, timing
+from experiments.shared.watching import watched
 from rabitq_jax.io.index_files import index_file
 
 K, QUERIES, COLD_QUERIES = 10, 200, 50
@@ -49,10 +46,7 @@ def build(source: Path, rows: int, path: Path) -> dict[str, Any]:
     vectors = np.load(source, mmap_mode="r")[:rows]
     index, seconds = timing.timed(lambda: rq.build_on_disk(vectors, path))
     arrays = index.main.structure.arrays
-    cold = sum(
-        x.nbytes
-        for x in jax.tree.leaves((arrays.store.rows, arrays.fine_codes, arrays.fine_factors))
-    )
+    cold = sum(x.nbytes for x in jax.tree.leaves((arrays.store.rows, arrays.fine_codes)))
     return {
         "build s": seconds,
         "file bytes a vector": path.stat().st_size / rows,
@@ -85,29 +79,13 @@ def uncached(source: Path, rows: int, path: Path) -> dict[str, Any]:
     scanned = arrays.blocks, arrays.block_factors, arrays.centroids, index.main.ids
     for array in jax.tree.leaves(scanned):
         np.asarray(array).max()
-    queries = np.array(np.load(source, mmap_mode="r")[-COLD_QUERIES:])
-    seconds = timing.timed(lambda: index.search(queries, K))[1]
-    return {"uncached ms a query": 1000 * seconds / COLD_QUERIES}
-
-
-def anonymous_bytes(process: int) -> float:
-    """Resident memory that no file on a disk backs."""
-    if not (status := Path(f"/proc/{process}/status")).exists():
-        return math.nan
-    return 1024 * sum(map(int, re.findall(r"Rss(?:Anon|Shmem):\s*(\d+)", status.read_text())))
-
-
-def watched(task: Callable[..., dict], arguments: tuple, isolated: bool) -> dict[str, Any]:
-    """The task's findings, and its peak of anonymous memory, sampled every 5 ms."""
-    pool: concurrent.futures.Executor = concurrent.futures.ThreadPoolExecutor(1)
-    if isolated:
-        pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-    with pool:
-        process = pool.submit(os.getpid).result()
-        future, peak = pool.submit(task, *arguments), anonymous_bytes(process)
-        while concurrent.futures.wait([future], 0.005).not_done:
-            peak = max(peak, anonymous_bytes(process))
-        return future.result() | {f"{task.__name__} anonymous MB": peak / 1e6}
+    queries = np.array(np.load(source, mmap_mode="r")[-2 * COLD_QUERIES :])
+    alone = timing.timed(lambda: [index.search(query, K) for query in queries[:COLD_QUERIES]])[1]
+    batch = timing.timed(lambda: index.search(queries[COLD_QUERIES:], K))[1]
+    return {
+        "uncached ms a single query": 1000 * alone / COLD_QUERIES,
+        "uncached ms a query": 1000 * batch / COLD_QUERIES,
+    }
 
 
 def projection(small: dict, large: dict, shards: int) -> dict[str, Any]:

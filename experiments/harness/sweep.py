@@ -23,6 +23,10 @@ class Result(NamedTuple):
     points: list[dict[str, float]]
 
 
+def is_peer(name: str) -> bool:
+    return not name.startswith(OURS)
+
+
 def ladder(first: int, most: int = MAX_EFFORT) -> list[int]:
     """Efforts that rise by a quarter."""
     efforts = [first]
@@ -90,8 +94,8 @@ def measure(
         return timing.qps_at(target, recalls, [count / seconds[name, n] for n in efforts]) or 0
 
     def in_the_running(name: str, target: float) -> bool:
-        peers = [qps(peer, target) for peer in spans if peer != OURS and target in spans[peer]]
-        return name == OURS or qps(name, target) * margin >= max(peers)
+        peers = [qps(peer, target) for peer in spans if is_peer(peer) and target in spans[peer]]
+        return not is_peer(name) or qps(name, target) * margin >= max(peers)
 
     for turn in range(rounds):
         calls = {
@@ -114,7 +118,7 @@ def measure(
 
 def ratio(results: Mapping[str, Result], target: float) -> float | None:
     """Our QPS over the fastest peer's. It is 0 if only peers reach the recall."""
-    best = max((r.qps.get(target, 0) for name, r in results.items() if name != OURS), default=0)
+    best = max((r.qps.get(target, 0) for name, r in results.items() if is_peer(name)), default=0)
     return results[OURS].qps.get(target, 0) / best if best and OURS in results else None
 
 

@@ -23,10 +23,12 @@ class Contender(Protocol):
 class Ours:
     kind: str
     effort: str
+    rerank: str = "float32"
     module = "rabitq_jax"
 
     def build(self, x: np.ndarray, metric: str, path: Path) -> None:
-        getattr(rabitq_jax, self.kind).build(x, metric=metric).save(path / "index")
+        index = getattr(rabitq_jax, self.kind).build(x, metric=metric, rerank=self.rerank)
+        index.save(path / "index")
 
     def load(self, x: np.ndarray, metric: str, path: Path) -> Search:
         index = rabitq_jax.load(path / "index")
@@ -205,4 +207,16 @@ FIELDS: dict[str, dict[str, Contender]] = {
         "glass": Glass(),
         "hnswlib": Hnswlib(),
     },
+    "codes": {OURS: Ours("IVFIndex", "nprobe", "codes"), "rabitqlib-8bit": RabitqlibIvf(8, 2)},
+    "graph-codes": {
+        OURS: Ours("GraphIndex", "ef", "codes"),
+        "symphonyqg-32": SymphonyQg(32),
+        "glass": Glass(),
+    },
 }
+
+
+def folder_name(field: str, name: str) -> str:
+    """A peer's index serves every field that it is in."""
+    first = field if name == OURS else next(each for each in FIELDS if name in FIELDS[each])
+    return f"{first}-{name}"

@@ -206,7 +206,7 @@ def _fit_squares(units: np.ndarray, features: int) -> tuple[FeatureMap, np.ndarr
 
     Without their means, a query's sum is far shorter, so codes estimate its products better.
     """
-    weights, biases = _directions(units, features, SQUARED_THRESHOLD)
+    weights, biases = _directions(units, features, SQUARED_THRESHOLD, rounds=3)
     probes = units[features:]
     psi = np.square(np.maximum(probes @ weights + biases, 0))
     means = psi.mean(0)
@@ -216,16 +216,26 @@ def _fit_squares(units: np.ndarray, features: int) -> tuple[FeatureMap, np.ndarr
     return FeatureMap.pack(weights, biases, means), probes, _ridge(psi)
 
 
-def _directions(units: np.ndarray, count: int, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+def _directions(
+    units: np.ndarray, count: int, threshold: float, rounds: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """W and b. Each feature responds to one of the first tokens, in whitened coordinates.
 
     That gives a better fit than Gaussian weights do, and ignores any direction that all share.
+    Rounds of spherical k-means then move each to the middle of the tokens around it.
     """
     mean = units.mean(0)
     centred = units - mean
-    left, spreads, right = scipy.linalg.svd(centred[: 2 * count], False, lapack_driver="gesvd")
-    gains = spreads / np.sqrt(spreads**2 + 0.01 * np.mean(spreads**2) + 1e-12)
-    weights = ((left[:count] * gains) @ right).T
+    _, spreads, right = scipy.linalg.svd(centred[: 2 * count], False, lapack_driver="gesvd")
+    gains = 1 / np.sqrt(spreads**2 + 0.01 * np.mean(spreads**2) + 1e-12)
+    whitened = centred @ (right.T * gains)
+    directions = whitened[:count].copy()
+    for _ in range(rounds):
+        own = _units(directions)
+        labels = [(part @ own.T).argmax(1) for part in np.array_split(whitened, 16)]
+        directions *= 1e-3  # Keeps one that no token chooses.
+        np.add.at(directions, np.concatenate(labels), whitened)
+    weights = (directions @ right).T
     weights = np.ascontiguousarray(weights / np.maximum((centred @ weights).std(0), 1e-6))
     return weights, -mean @ weights - np.float32(threshold)
 

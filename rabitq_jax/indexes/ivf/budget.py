@@ -14,6 +14,7 @@ from rabitq_jax.kernels.common.store import Store
 from rabitq_jax.kernels.ivf import fine_codes
 
 SIGN_FACTOR_BYTES, ID_BYTES, LIST_BYTES = 8, 4, 20
+FEW = 1024  # Fewer vectors are taken for the start of an index, whose lists are not known yet.
 
 
 def _bytes(size: int, bits: int, row_bytes: int, lists: float) -> float:
@@ -34,7 +35,7 @@ def within(budget: Any, vectors: Array, metric: str, settings: dict[str, Any]) -
     first = RERANK.index(checks.choice("rerank", settings["rerank"], RERANK))
     (count, dim), given = vectors.shape, settings["code_length"]
     length = dim if given is None else checks.integer("code_length", given, dim, checks.MAX_DIM)
-    count, least = max(count, 1024), 0.0
+    least = 0.0
     for rerank in RERANK[first:]:
         is_codes = rerank == "codes"
         multiple = 32 if is_codes and is_plain(settings["rotation"], given) else 64
@@ -47,8 +48,9 @@ def within(budget: Any, vectors: Array, metric: str, settings: dict[str, Any]) -
         nlist = (
             default_nlist(count, is_codes) if nlist is None else checks.integer("nlist", nlist, 1)
         )
+        lists = min(nlist / count, 1) if count >= FEW else 0
         for bits in range(8 if is_codes else default_bits(row_bytes, rerank), 0, -1):
-            if (least := _bytes(size, bits, row_bytes, min(nlist / count, 1))) <= budget:
+            if (least := _bytes(size, bits, row_bytes, lists)) <= budget:
                 return settings | {"rerank": rerank, "bits": bits}
     raise ValueError(
         f"bytes_per_vector must be at least {np.ceil(least):.0f} for these vectors, which is one "

@@ -1,8 +1,7 @@
 """How the names in stored files and pickles lead to today's classes and fields.
 
 A file names a node by a tag, which never changes. To move or rename a class, change its path in
-`CLASSES`. To rename or change a field, add a step to `STEPS`, after raising `VERSION` if the last
-release wrote the current one.
+`CLASSES`. To rename or change a field, raise `VERSION` and add a step to `STEPS`.
 """
 
 from collections.abc import Callable

@@ -14,6 +14,7 @@
 // Reading codes takes longer than scanning them, so queries go in groups. Each scans a few of its
 // nearest rows, its lead, for a threshold. Then the lists are read in order, each once for all the
 // queries that probe it. A query's answer does not depend on its group.
+#include <memory>
 #include <numeric>
 
 #include "kernels/ivf/shortlist.h"
@@ -36,6 +37,10 @@ int64_t largest_group(const Lists& lists) {
 class Group {
  public:
   void search(const Call& call, const Lists& lists, int64_t begin, int64_t end) {
+    // A report can run a signal handler, and that may search too.
+    if (lists_) return std::make_unique<Group>()->search(call, lists, begin, end);
+    const auto release = [](const Lists** own) { *own = nullptr; };
+    const std::unique_ptr<const Lists*, decltype(release)> in_use(&lists_, release);
     lists_ = &lists;
     start(begin, end);
     disk_.watch();

@@ -267,12 +267,14 @@ class Shortlist {
     const float slope = sign_weight * tables.step, step = unit * rounded.step;
     const float offset =
         sign_weight * tables.offset - step * rounded.total * ((1 << fine.leading_bits()) - 1) / 2;
-    // The variances of <y, q>: from the tables, the rounded query and the bits that are not read,
-    // and then, for each unit of a probe's residual, from the code itself.
-    const float noise = sign_weight * sign_weight *
-                            (tables.noise * tables.noise + dim * rounded.step * rounded.step / 24) +
-                        (unit * unit - 1) / 12 * rounded.squared_norm;
-    const float spread = lists.has_rows() ? std::pow(lists.fine_length * lists.fine_sine, 2.f) : 0;
+    // The variances of <y, q> / |y|: from the tables, the rounded query and the bits that are not
+    // read, and then, for each unit of a probe's residual, from the code itself.
+    const float length = std::max(lists.fine_length, 1.f);
+    const auto square = [](float x) { return x * x; };
+    const float noise =
+        square(sign_weight / length) * (square(tables.noise) + dim * square(rounded.step) / 24) +
+        (square(unit) - 1) / 12 / square(length) * rounded.squared_norm;
+    const float spread = lists.has_rows() ? square(lists.fine_sine) : 0;
     const float weight = lists.weight(), epsilon = probes.fine_epsilon();
 
     const View<const uint8_t> codes = lists.fine_rows;
@@ -292,7 +294,8 @@ class Shortlist {
               slope * chosen[i].total + offset + step * static_cast<float>(leading);
           const float scale = weight * factors.scale;
           estimates[i] = probe.base + probe.along * factors.bias - scale * product;
-          slacks[i] = epsilon * (scale * std::sqrt(noise + spread * probe.residual) + probe.doubt);
+          slacks[i] =
+              epsilon * (scale * length * std::sqrt(noise + spread * probe.residual) + probe.doubt);
           return true;
         });
 
@@ -304,9 +307,9 @@ class Shortlist {
     // k-th distance. The closer the two are, and the wider the bound, the more slack it is given.
     const float residual = probes[chosen[0].probe].residual;
     const float sign_length = 0.8f * std::sqrt(dim);  // <±1, r> / |r|
-    const float ratio = std::sqrt(noise + spread * residual) / lists.fine_length * sign_length /
-                        probes.sign_error()(residual);
-    const float care = std::min(1.f, std::max(probes.epsilon() - 2, ratio + 0.1f));
+    const float ratio =
+        std::sqrt(noise + spread * residual) * sign_length / probes.sign_error()(residual);
+    const float care = std::min(1.f, std::max(ratio + 0.1f, probes.epsilon() - 2));
     float limit = threshold();
     for (int64_t i = 0; i < count; ++i) {
       if (estimates[i] - slacks[i] > limit) continue;
