@@ -59,18 +59,21 @@ class Rotation {
   void apply(const float* x, const float* center, float* out) const {
     if (dense_) return multiply(x, center, out);
     const int64_t n = size(), half = n / 2, block = int64_t{1} << (63 - __builtin_clzll(n));
-    for (int64_t i = 0, dim = dim_; i < dim; ++i) out[i] = x[i] - center[i];
+    const float* signs = weights_.data;
+    for (int64_t i = 0, dim = dim_; i < dim; ++i) out[i] = (x[i] - center[i]) * signs[i];
     std::fill(out + dim_, out + n, 0.f);
+    // Each round's signs are applied with the last step of the one before.
     for (int round = 0; round < kRounds; ++round) {
-      const float* signs = weights_.row(round);
-      for (int64_t i = 0; i < n; i += kLanes) {
-        store(out + i, load<F32>(out + i) * load<F32>(signs + i));
-      }
       hadamard(round % 2 ? out + n - block : out, block);
-      for (int64_t i = 0; block < n && i < half; i += kLanes) {
+      const bool is_last = round + 1 == kRounds;
+      if (is_last && block == n) break;
+      signs += is_last ? 0 : n;
+      for (int64_t i = 0; i < half; i += kLanes) {
         const F32 a = load<F32>(out + i), b = load<F32>(out + half + i);
-        store(out + i, (a + b) * 0.70710678f);
-        store(out + half + i, (a - b) * 0.70710678f);
+        const F32 low = block < n ? (a + b) * 0.70710678f : a,
+                  high = block < n ? (a - b) * 0.70710678f : b;
+        store(out + i, is_last ? low : low * load<F32>(signs + i));
+        store(out + half + i, is_last ? high : high * load<F32>(signs + half + i));
       }
     }
   }

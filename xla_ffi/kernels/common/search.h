@@ -32,6 +32,7 @@ class Batch {
   // this returns false.
   bool prepare(int64_t i, const Space& space, Query& query) const {
     require(queries_.shape[1] == space.dim, "the queries and the index differ in dimension");
+    if (i + 1 < size()) prefetch(queries_.row(i + 1), std::min<int64_t>(4 * space.dim, 4096));
     if (query.prepare(space, queries_.row(i))) return true;
     if (strict_) {
       fail("row %lld of queries has NaN or infinity, or is too large beside the indexed vectors",
