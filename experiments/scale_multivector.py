@@ -59,6 +59,7 @@ def search(path: Path, queries: list[np.ndarray], truth: np.ndarray) -> dict[str
         qps = sweep.measure({"": find}, {"": spans}, [numbers], K, 3)[""].qps
         found, seconds = timing.timed(lambda: find(numbers, K, None))
     facts = {"default recall": harness.recall(found, truth), "default QPS": len(queries) / seconds}
+    facts["candidates for 0.95"] = spans[0.95][-1][0] if 0.95 in spans else np.nan
     return facts | {f"QPS at {recall:g}": qps.get(recall) for recall in RECALLS}
 
 

@@ -53,7 +53,11 @@ class Calibrated(Contents):
     """The part of `Index` that concerns effort."""
 
     effort_name: ClassVar[str | None]  # The argument of `search` that sets the effort.
-    least_default_effort: ClassVar[int] = 1  # Unless it has been tuned.
+
+    @property
+    def _least_default_effort(self) -> int:
+        """Unless it has been tuned."""
+        return 1
 
     @property
     def _wanted(self) -> tuple[int, float]:
@@ -92,7 +96,7 @@ class Calibrated(Contents):
             live = self.main.is_live()
             found = calibration.calibrate(structure, live, take, target, random, self._ceiling)
         if target == DEFAULT_TARGET:
-            found = found._replace(effort=max(found.effort, self.least_default_effort))
+            found = found._replace(effort=max(found.effort, self._least_default_effort))
         return self._with_calibration(found, target)
 
     def _hard_trials(self, k: int) -> list[Callable[[Effort], float]]:

@@ -34,7 +34,7 @@ CENTERS = ("none", "documents", "all")
 INNER_INDEXES: dict[str, Any] = {
     index.kind: index for index in (FlatIndex, IVFIndex, GraphIndex, ProjectionIndex)
 }
-MAX_FLAT = 100_000  # Documents, beyond which the encodings go in lists by default.
+MAX_FLAT = 1_000_000  # Documents, beyond which the encodings go in lists by default.
 INNER_RECALL = 0.9  # Of the best encodings. Those that it misses are mostly the last of them.
 
 

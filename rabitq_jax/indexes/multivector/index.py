@@ -38,7 +38,11 @@ class MultiVectorIndex(Index):
     kind = "multivector"
     effort_name = "candidates"
     structure_type = Documents
-    least_default_effort = 64  # These cost little, and real queries can be harder than excerpts.
+
+    @property
+    def _least_default_effort(self) -> int:
+        """Real queries can be harder than excerpts, and these cost little beside finding them."""
+        return max(64, round(0.6 * len(self) ** 0.5))
 
     @classmethod
     def build(
@@ -85,13 +89,13 @@ class MultiVectorIndex(Index):
             Distances are exact for the tokens as kept.
           bits: bits a dimension in the tokens' codes, 1 to 8. The default is 4.
           inner: what searches the encodings: "flat" or "ivf" (RaBitQ codes), "graph", "projection",
-            or "pq" (product quantization). By default "flat", and "ivf" past 100,000 documents.
-          inner_bits: bits a dimension in the encodings' RaBitQ codes, 1 to 8. The default is 4.
+            or "pq" (product quantization). By default "flat", and "ivf" past a million documents.
+          inner_bits: bits a dimension in the encodings' RaBitQ codes, 1 to 8. The default is 5.
           group_dim: the dimensions that share a byte under "pq". The default is the paper's 8.
           encoder: "least_squares", or MUVERA's "fde". Python also takes an encoder itself: one of
             those, or any pytree whose `encode_queries` and `encode_documents` take padded (sets,
             length, dim) tokens and lengths to (sets, size).
-          features: the size of a least-squares encoding. By default at most 1,024.
+          features: the size of a least-squares encoding. By default at most 2,048.
           repetitions: the FDE's R. The default is 20.
           simhash_bits: the FDE's k_sim. The default is 5.
           projection_dim: the FDE's d_proj. The default is 16.
