@@ -19,6 +19,7 @@ from rabitq_jax.kernels.graph.edges import QUEUED, EdgeTest, GraphArrays
 MEASURED_ENTRIES = 4  # The entry points from which Algorithm 7 starts.
 STEP_ROWS = 8  # The rows that a scan measures in the time of one step of a walk.
 WIDEST = 3  # The most standard deviations of its estimates by which a walk looks further.
+SHORT_STEPS = 6  # It does so for this many steps for each of ef.
 SHORT_WALK = 256  # Without a filter, this many steps are always taken.
 
 
@@ -141,7 +142,8 @@ class _Walks:
         if self.settings.routing != "rabitq":
             return threshold
         spread = jnp.fmax(threshold - state.nearest.distances[:, 0], 1e-30)
-        widths = self.settings.margin + jnp.minimum(WIDEST, 2 * state.noise / spread)
+        widest = jnp.where(state.exact < SHORT_STEPS * self.ef, jnp.float32(WIDEST), 0)
+        widths = self.settings.margin + jnp.minimum(widest, 2 * state.noise / spread)
         return threshold + state.noise * widths
 
     def _beats(self, keys: Array, state: _State) -> Array:

@@ -13,7 +13,7 @@ class EdgeEstimates {
     tables_.fill(walker.rotated.exact, graph.rotation.size());
   }
 
-  float limit(const Graph&, const Horizon& nearest) const { return nearest.threshold(); }
+  float limit(const Graph&, const Horizon& nearest, bool) const { return nearest.threshold(); }
 
   void leave() {}
 

@@ -49,10 +49,12 @@ class NodeEstimates {
   }
 
   // A node's estimate errs alike from every side, so where the errors are as large as the results'
-  // spread, the walk looks past its threshold. `_limit` in graph_search.py is the same.
-  float limit(const Graph& graph, const Horizon& nearest) const {
+  // spread, a short walk looks past its threshold. A long one does not, or in a dense region no ef
+  // would bound its time. `_limit` in graph_search.py is the same.
+  float limit(const Graph& graph, const Horizon& nearest, bool is_short) const {
     const float spread = std::max(nearest.threshold() - nearest.least(), 1e-30f);
-    return nearest.threshold() + noise_ * (graph.margin + std::min(kWidest, 2 * noise_ / spread));
+    return nearest.threshold() +
+           noise_ * (graph.margin + std::min(is_short * kWidest, 2 * noise_ / spread));
   }
 
   void leave() { gathered_ = false, count_ = 0; }

@@ -9,7 +9,7 @@ namespace rabitq::RABITQ_ISA {
 
 // `Estimates` gives one query's estimates, for the neighbours of one node at a time:
 //   start(graph, walker)
-//   limit(graph, nearest)        the estimate beyond which a node is not visited
+//   limit(graph, nearest, short) the estimate beyond which a node is not visited
 //   leave()                      another node has been chosen
 //   touch(graph, node)           asks for a line of each page that fetch() will start from
 //   fetch(graph, node, half)     asks for half 0 or 1 of what expand() will read
@@ -41,7 +41,8 @@ class QueuedWalk {
 
   // Picks the next node. False if the query has been answered instead.
   bool choose(const Graph& graph) {
-    node_ = frontier_.best(visited_, estimates_.limit(graph, nearest_));
+    node_ = frontier_.best(visited_,
+                           estimates_.limit(graph, nearest_, exact_ < kShortSteps * walker.ef));
     if (node_ < 0 || !walker.proceed(nearest_)) {
       walker.finish(graph, nearest_, exact_, node_ < 0);
       return false;
@@ -96,6 +97,8 @@ class QueuedWalk {
   }
 
  private:
+  static constexpr int64_t kShortSteps = 6;  // For each of ef, until a walk counts as long.
+
   Estimates estimates_;
   Horizon nearest_;
   Visited visited_;
