@@ -123,13 +123,14 @@ class Rotation(Node):
         return rotate.rotate(vectors, center, self.weights, self.dense)
 
 
-def hashed_hadamard(key: Array, dim: int, multiple: int = 64) -> Rotation:
+def hashed_hadamard(key: Any, dim: int, multiple: int = 64) -> Rotation:
     """A Hadamard rotation into 64 dimensions or a `multiple`, which is 32 or 64.
 
-    Its signs are hashes of a raw key, in NumPy or in JAX. Compiling `jax.random` would take longer
+    Its signs are hashes of the key, in NumPy or in JAX. Compiling `jax.random` would take longer
     than a small build.
     """
     dim = checks.integer("dim", dim, 1, checks.MAX_DIM)
+    key = keys.as_key(key)
     xp, size = namespace(key), max(dim + -dim % multiple, 64)
     words = xp.arange(rotate.ROUNDS * size, dtype=np.uint32)
     for half in np.uint32(0x9E3779B9), key[0], key[1]:  # Each round is MurmurHash3's finalizer.

@@ -39,8 +39,9 @@ for name, call in calls.items():
 
 
 @pytest.mark.parametrize("kind", ["IVFIndex", "GraphIndex"])
-def test_a_forked_child_searches_and_updates_but_refuses_to_build(kind):
+def test_a_forked_child_searches_and_updates_but_refuses_what_needs_jax(kind):
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT, kind]
     shown = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[1])
     works = [f"{name} works" for name in ("search", "filter", "remove", "add", "exact", "copy")]
-    assert shown.splitlines() == [*works, "draw refuses", "build refuses"]
+    build = "build works" if kind == "IVFIndex" else "build refuses"  # Lists compile nothing.
+    assert shown.splitlines() == [*works, "draw refuses", build]

@@ -165,7 +165,12 @@ def test_awkward_data_is_connected_and_searchable(builder, make, metric):
     index = rq.GraphIndex.build(vectors, metric, builder=builder)
     assert_connected(index.main.structure.neighbors)
     assert_walks_well(index, vectors, queries, 0.9)
-    assert_walks_well(index.with_routing("rabitq"), vectors, queries, 0.9)
+    # Node codes cannot tell a tight cluster's 200 members apart, so a walk needs steps for all.
+    index = index.with_routing("rabitq")
+    assert_walks_well(index, vectors, queries, 0.9, ef=40)
+    truth = reference.distances(vectors, queries, metric)
+    by_default = np.take_along_axis(truth, index.search(queries).ids, 1)
+    assert (by_default <= np.sort(truth)[:, 9:10]).mean() >= 0.93
 
 
 def assert_connected(neighbors):
