@@ -69,7 +69,8 @@ class BitFields {
 
  private:
   static U8 low_bits(U8 bytes, int shift, int width) {
-    return (U8)((U16)bytes >> shift) & static_cast<uint8_t>((1 << width) - 1);
+    const auto mask = static_cast<uint8_t>((1 << width) - 1);
+    return (U8)((U16)bytes >> shift) & mask;
   }
 
   // Calls use(width, its first byte, its bytes, the bits below it) for each field.
