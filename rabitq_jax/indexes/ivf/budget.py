@@ -24,14 +24,14 @@ def _bytes(size: int, bits: int, row_bytes: int, lists: float) -> float:
     return own + lists * (5 * size + LIST_BYTES + BLOCK // 2 * scanned)
 
 
-def within(budget: Any, vectors: Array, metric: str, settings: dict[str, Any]) -> dict[str, Any]:
+def within(budget: Any, vectors: Array, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings of a build, with the most accurate `rerank` and `bits` that fit a budget."""
     if budget is None:
         return settings
     budget = checks.integer("bytes_per_vector", budget, 1)
     if settings["bits"] is not None or settings["quantizer"] is not None:
         raise ValueError("bytes_per_vector chooses the codes; leave out bits and quantizer, or it")
-    checks.choice("metric", metric, checks.METRICS)
+    metric = checks.choice("metric", settings["metric"], checks.METRICS)
     first = RERANK.index(checks.choice("rerank", settings["rerank"], RERANK))
     (count, dim), given = vectors.shape, settings["code_length"]
     length = dim if given is None else checks.integer("code_length", given, dim, checks.MAX_DIM)

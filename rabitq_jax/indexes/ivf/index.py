@@ -24,7 +24,18 @@ class ListedAdditions(VectorIndex):
         return builder.build_empty(items, self.metric, self.seed)
 
 
-class IVFIndex(ListedAdditions):
+class ListIndex(ListedAdditions):
+    """An index whose main structure is inverted lists."""
+
+    @classmethod
+    def _build_within(
+        cls, bytes_per_vector: int | None, vectors: Any, ids: Any, key: Any, **settings: Any
+    ) -> Self:
+        vectors = checks.rows("vectors", vectors)
+        return cls._build(vectors, ids, key, **budget.within(bytes_per_vector, vectors, settings))
+
+
+class IVFIndex(ListIndex):
     """RaBitQ codes in k-means lists. The error bound decides which vectors to rerank."""
 
     kind = "ivf"
@@ -72,17 +83,19 @@ class IVFIndex(ListedAdditions):
           bytes_per_vector: about the most that a vector may take in the index as built, with its id
             and its share of the centroids. The most accurate `rerank` and `bits` that fit are used.
         """
-        settings = {
-            "nlist": nlist,
-            "bits": bits,
-            "rerank": rerank,
-            "rotation": rotation,
-            "code_length": code_length,
-            "quantizer": quantizer,
-        }
-        vectors = checks.rows("vectors", vectors)
-        settings = budget.within(bytes_per_vector, vectors, metric, settings)
-        return cls._build(vectors, ids, key, metric=metric, **settings)
+        return cls._build_within(
+            bytes_per_vector,
+            vectors,
+            ids,
+            key,
+            metric=metric,
+            nlist=nlist,
+            bits=bits,
+            rerank=rerank,
+            rotation=rotation,
+            code_length=code_length,
+            quantizer=quantizer,
+        )
 
     @classmethod
     def _structure(cls, items: Any, key: Array, **settings: Any) -> tuple[Structure, Array]:
@@ -117,7 +130,7 @@ class IVFIndex(ListedAdditions):
         return self._find(queries, k, nprobe, recall, allow, radius, _options(epsilon))
 
 
-class FlatIndex(ListedAdditions):
+class FlatIndex(ListIndex):
     """RaBitQ codes about one centroid, all scanned for every query. It needs no training."""
 
     kind = "flat"
@@ -139,16 +152,18 @@ class FlatIndex(ListedAdditions):
         bytes_per_vector: int | None = None,
     ) -> Self:
         """Indexes (n, dim) vectors. The arguments are those of `IVFIndex.build`."""
-        settings = {
-            "bits": bits,
-            "rerank": rerank,
-            "rotation": rotation,
-            "code_length": code_length,
-            "quantizer": quantizer,
-        }
-        vectors = checks.rows("vectors", vectors)
-        settings = budget.within(bytes_per_vector, vectors, metric, settings)
-        return cls._build(vectors, ids, key, metric=metric, **settings)
+        return cls._build_within(
+            bytes_per_vector,
+            vectors,
+            ids,
+            key,
+            metric=metric,
+            bits=bits,
+            rerank=rerank,
+            rotation=rotation,
+            code_length=code_length,
+            quantizer=quantizer,
+        )
 
     @classmethod
     def _structure(cls, items: Any, key: Array, **settings: Any) -> tuple[Structure, Array]:
