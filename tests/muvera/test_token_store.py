@@ -40,6 +40,12 @@ def test_search_is_exact_for_the_tokens_as_kept(backend, precision, bits, dim):
     check_against_decoded_tokens(store_of(documents, precision, bits), queries)
 
 
+def test_long_documents_and_more_results_than_products_are_kept_for(native_backend):
+    documents = ragged([255, 256, 257, 600, 3] * 12, 16)
+    for store in store_of(documents, "int8"), store_of(documents, "codes", 4):
+        check_against_decoded_tokens(store, ragged([70, 2, 1100], 16, seed=1), k=40)
+
+
 @pytest.mark.parametrize("bits", range(1, 9))
 def test_every_code_width_unpacks(native_backend, bits):
     store = store_of(ragged([3, 40] * 8, 100), "codes", bits)

@@ -3,6 +3,7 @@
 // Where tokens are kept as levels, every document is first scored by byte products with a rounded
 // query. Floats are spent only on those that the rounding error leaves in doubt.
 #include <numeric>
+#include <utility>
 
 #include "kernels/common/bit_fields.h"
 #include "kernels/common/byte_query.h"
@@ -73,6 +74,8 @@ struct StoredTokens {
 // negated Chamfer similarities, less the part that all documents share.
 class Scorer {
  public:
+  static constexpr int32_t kNotKept = -1;
+
   // False for a query that is empty or not finite.
   bool prepare(const StoredTokens& stored, const float* tokens, int64_t count) {
     stored_ = &stored;
@@ -82,6 +85,7 @@ class Scorer {
     const float factor = std::ldexp(1.f, peak > 0 ? std::min(-std::ilogb(peak), 126) : 0);
     unit_ = 1.0 / factor;
     shared_ = 0;
+    kept_ = 0;
     floats_.reset(count, stored.bits ? 0 : dim);
     bytes_.reset(count, stored.bits ? stored.size / 4 : 0);
     for (auto* lanes : {&maxima_, &exact_, &steps_, &offsets_, &errors_})
@@ -108,42 +112,38 @@ class Scorer {
   // How far `estimate` can be from `exact`.
   float slack(int64_t document) const { return slack_ * stored_->radii[document]; }
 
-  float estimate(Span span, Lookahead next) {
+  // Its byte products stay at hand if keep() follows.
+  float estimate(int64_t document, Lookahead next) {
+    const Span span = stored_->span(document);
     std::fill(maxima_.begin(), maxima_.end(), -kFarthest);
-    for (int64_t done = 0; done < span.length; done += kRun) {
-      const int64_t first = span.first + done, count = std::min(kRun, span.length - done);
-      multiply_bytes<false>(stored_->levels(first, count, levels_), first, count, next);
+    for (int64_t done = 0; done < span.length; done += kLongRun) {
+      multiply_run({span.first + done, std::min(kLongRun, span.length - done)}, next);
     }
     return -inner_product(steps_.data(), maxima_.data(), floats_.padded());
   }
 
+  // Where settle() will find the products of the document that was last estimated, or kNotKept.
+  int32_t keep(int64_t document) {
+    const int64_t length = stored_->span(document).length, lanes = floats_.padded();
+    if (length > kLongRun || kept_ + (1 + length) * lanes > kMostKept) return kNotKept;
+    std::copy_n(maxima_.data(), lanes, products_.data() + kept_ + length * lanes);
+    return static_cast<int32_t>(std::exchange(kept_, kept_ + (1 + length) * lanes));
+  }
+
   // `exact` for levels. Byte products leave one or two tokens in doubt for each of the query's.
-  float settle(int64_t document, Lookahead next) {
-    const StoredTokens& stored = *stored_;
-    const Span span = stored.span(document);
-    const int64_t lanes = floats_.padded(), size = stored.size;
+  float settle(int64_t document, int32_t kept, Lookahead next) {
+    const Span span = stored_->span(document);
+    const float reach = 2.01f * stored_->radii[document];
     std::fill(maxima_.begin(), maxima_.end(), -kFarthest);
     std::fill(exact_.begin(), exact_.end(), -kInfinity);
-    const float* products = products_.reserve(round_up(kSettledRun, kTokenTile) * lanes);
-    const float reach = 2.01f * stored.radii[document];
-    for (int64_t done = 0; done < span.length; done += kSettledRun) {
-      const int64_t first = span.first + done, count = std::min(kSettledRun, span.length - done);
-      const uint8_t* levels = stored.levels(first, count, levels_);
-      multiply_bytes<true>(levels, first, count, next);
-      for (int64_t lane = 0; lane < floats_.count(); lane += kLanes) {
-        const F32 least = load<F32>(&maxima_[lane]) - reach * load<F32>(&errors_[lane]);
-        const uint32_t real = (1u << std::min<int64_t>(floats_.count() - lane, kLanes)) - 1;
-        for (int64_t t = 0; t < count; ++t) {
-          for (uint32_t near = at_most(least, load<F32>(products + t * lanes + lane)) & real; near;
-               near &= near - 1) {
-            const int64_t own = lane + __builtin_ctz(near);
-            const float product =
-                sum_over(&tokens_[own * token_size_], levels + t * size, size,
-                         [middle = stored.middle()](auto q, auto x) { return q * (x - middle); });
-            exact_[own] = std::max(exact_[own], product * stored.scales[first + t]);
-          }
-        }
-      }
+    if (kept != kNotKept) {
+      const float* products = products_.data() + kept;
+      raise_exact({span.first, span.length}, products, products + span.length * floats_.padded(),
+                  reach);
+    }
+    for (int64_t done = 0; kept == kNotKept && done < span.length; done += kLongRun) {
+      const Run run{span.first + done, std::min(kLongRun, span.length - done)};
+      raise_exact(run, multiply_run(run, next), maxima_.data(), reach);
     }
     return -std::accumulate(exact_.begin(), exact_.begin() + floats_.count(), 0.f);
   }
@@ -167,8 +167,12 @@ class Scorer {
 
  private:
   static constexpr int64_t kRun = 4 * kTokenTile;  // Tokens unpacked at once.
+  static constexpr int64_t kLongRun = 8 * kRun;    // Tokens whose products are held at once.
+  static constexpr int64_t kMostKept = 1 << 17;    // Products, which should stay in the cache.
 
-  static constexpr int64_t kSettledRun = 256;
+  struct Run {
+    int64_t first, count;
+  };
 
   // The largest magnitude. Compared as integers, NaN and infinity come out on top.
   static float peak_of(const float* values, int64_t count) {
@@ -190,13 +194,44 @@ class Scorer {
     errors_[t] = std::sqrt(sum_over(token, rounded_.bytes(), token_size_, square)) + 0.01f;
   }
 
-  // Raises maxima_ by a run of tokens, in each lane's steps. `kKeep` also fills products_.
-  template <bool kKeep>
-  void multiply_bytes(const uint8_t* levels, int64_t first_token, int64_t count, Lookahead& next) {
+  // Raises maxima_, and returns the products as (tokens, lanes). Both are in each lane's steps.
+  const float* multiply_run(Run run, Lookahead& next) {
+    const int64_t lanes = floats_.padded();
+    float* const products = products_.grow(kept_ + (run.count + kTokenTile) * lanes) + kept_;
+    for (int64_t done = 0; done < run.count; done += kRun) {
+      const int64_t first = run.first + done, count = std::min(kRun, run.count - done);
+      multiply_bytes(stored_->levels(first, count, levels_), first, count, products + done * lanes,
+                     next);
+    }
+    return products;
+  }
+
+  // Raises exact_ by the tokens whose products are within rounding of `maxima`.
+  void raise_exact(Run run, const float* products, const float* maxima, float reach) {
+    const StoredTokens& stored = *stored_;
+    const int64_t lanes = floats_.padded(), size = stored.size;
+    const uint8_t* levels = stored.levels(run.first, run.count, levels_);
+    for (int64_t lane = 0; lane < floats_.count(); lane += kLanes) {
+      const F32 least = load<F32>(maxima + lane) - reach * load<F32>(&errors_[lane]);
+      const uint32_t real = (1u << std::min<int64_t>(floats_.count() - lane, kLanes)) - 1;
+      for (int64_t t = 0; t < run.count; ++t) {
+        for (uint32_t near = at_most(least, load<F32>(products + t * lanes + lane)) & real; near;
+             near &= near - 1) {
+          const int64_t own = lane + __builtin_ctz(near);
+          const float product =
+              sum_over(&tokens_[own * token_size_], levels + t * size, size,
+                       [middle = stored.middle()](auto q, auto x) { return q * (x - middle); });
+          exact_[own] = std::max(exact_[own], product * stored.scales[run.first + t]);
+        }
+      }
+    }
+  }
+
+  void multiply_bytes(const uint8_t* levels, int64_t first_token, int64_t count, float* products,
+                      Lookahead& next) {
     const StoredTokens& stored = *stored_;
     const float* scales = &stored.scales[first_token];
     const int64_t lanes = floats_.padded();
-    float* const products = products_.data();
     for_each_panel(bytes_.count(), [&](int64_t first, auto width) {
       constexpr int kWidth = decltype(width)::value;
       for (int64_t row = 0; row < count; row += kTokenTile) {
@@ -213,7 +248,7 @@ class Scorer {
           for (int t = 0; t < kTokenTile; ++t) {
             const F32 product =
                 (to_floats(sums[t][w]) - offset) * scales[std::min(row + t, count - 1)];
-            if constexpr (kKeep) store(products + (row + t) * lanes + lane, product);
+            store(products + (row + t) * lanes + lane, product);
             best = max(best, product);
           }
           store(&maxima_[lane], best);
@@ -240,8 +275,8 @@ class Scorer {
   Panels<int32_t> bytes_;
   ByteQuery rounded_;
   std::vector<float> tokens_, maxima_, exact_, steps_, offsets_;
-  std::vector<float> errors_;  // The length of each token's rounding error, in its steps.
-  int64_t token_size_ = 0;
+  std::vector<float> errors_;          // The length of each token's rounding error, in its steps.
+  int64_t token_size_ = 0, kept_ = 0;  // The first kept_ of products_ are in use.
   Scratch<uint8_t> levels_[2];
   Scratch<float> decoded_, products_;
   double unit_ = 1, shared_ = 0;
@@ -252,7 +287,7 @@ struct Searcher {
   Scorer scorer;
   TopK nearest;
   std::vector<int32_t> documents;
-  std::vector<Ranked> pending;
+  std::vector<std::pair<Ranked, int32_t>> pending;  // With what `Scorer::keep` returned.
 
   // Ranks `documents`, none of which is empty.
   const std::vector<Ranked>& rank(const StoredTokens& stored, int64_t k) {
@@ -261,23 +296,26 @@ struct Searcher {
     for (size_t i = 0; i < documents.size(); ++i) {
       const int32_t document = documents[i];
       if (!stored.bits || static_cast<int64_t>(documents.size()) <= k) {
-        pending.emplace_back(-kInfinity, document);
+        pending.emplace_back(Ranked(-kInfinity, document), Scorer::kNotKept);
         continue;
       }
       const Lookahead next = stored.lookahead(documents[std::min(i + 1, documents.size() - 1)]);
-      const float estimate = scorer.estimate(stored.span(document), next);
-      const float slack = scorer.slack(document);
+      const float estimate = scorer.estimate(document, next), slack = scorer.slack(document);
       nearest.push(estimate + slack, document);
-      if (estimate - slack <= nearest.threshold()) pending.emplace_back(estimate - slack, document);
+      if (estimate - slack > nearest.threshold()) continue;
+      pending.emplace_back(Ranked(estimate - slack, document), scorer.keep(document));
     }
     std::sort(pending.begin(), pending.end());
     nearest.reset(k);
-    for (size_t i = 0; i < pending.size() && pending[i].distance() <= nearest.threshold(); ++i) {
-      const Lookahead next = stored.lookahead(pending[std::min(i + 1, pending.size() - 1)].row());
-      const int32_t document = pending[i].row();
-      nearest.push(
-          stored.bits ? scorer.settle(document, next) : scorer.exact(stored.span(document), next),
-          document);
+    for (size_t i = 0; i < pending.size(); ++i) {
+      const auto [bound, kept] = pending[i];
+      if (bound.distance() > nearest.threshold()) break;
+      const int32_t document = bound.row();
+      const Lookahead next =
+          stored.lookahead(pending[std::min(i + 1, pending.size() - 1)].first.row());
+      nearest.push(stored.bits ? scorer.settle(document, kept, next)
+                               : scorer.exact(stored.span(document), next),
+                   document);
     }
     return nearest.sorted();
   }
@@ -299,7 +337,7 @@ void chamfer_search(Call& call) {
 
   const bool scan = !candidates.stride;
   parallel_ranges(count, scan ? 1 : 4, [&](int64_t begin, int64_t end) {
-    Searcher searcher;
+    Searcher& searcher = this_threads<Searcher>();
     for (int64_t q = begin; q < end; ++q) {
       const Mask mask = filters.mask(q);
       searcher.documents.clear();
@@ -321,6 +359,7 @@ void chamfer_search(Call& call) {
       }
       work.row(q)[0] = 0;
       work.row(q)[1] = static_cast<int32_t>(searcher.documents.size());
+      if (queries.length(q) > 1024) searcher = {};  // Too much memory to keep.
     }
     if (end < count) call.report(end);
   });
