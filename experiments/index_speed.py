@@ -46,14 +46,12 @@ def one_core_ratios(index: Any, queries: np.ndarray, effort: dict, rounds: int) 
         "eager": lambda: index.search(queries, K, **effort),
         "jit": lambda: np.asarray(jitted(index, queries)),
     }
-    if rq.backend() == "avx512":
-        calls["avx2"] = lambda: on("avx2")
+    older = ("avx512bw", "avx2") if rq.backend() == "avx512" else ()
+    calls |= {backend: functools.partial(on, backend) for backend in older}
     with timing.one_core():
         seconds = timing.fastest(calls, rounds)
     ratios = {"jit / eager time": seconds["jit"] / seconds["eager"]}
-    if "avx2" in seconds:
-        ratios["AVX2 / AVX-512 speed"] = seconds["eager"] / seconds["avx2"]
-    return ratios
+    return ratios | {f"{x} / avx512 speed": seconds["eager"] / seconds[x] for x in older}
 
 
 def sustained_qps(

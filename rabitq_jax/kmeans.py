@@ -10,7 +10,7 @@ from rabitq_jax.core.node import Array
 from rabitq_jax.kernels.common.centroids import Centroids
 
 IDLE_SHARE = 16  # A centroid is idle with less than one in this many of its fair share of points.
-FEWEST_POINTS = 16  # For each centroid, in any round.
+EARLY, FEWEST_POINTS = 7, 16  # The rounds that may skip points, and what each centroid keeps.
 SPLIT_STEP = 1 / 16  # It then moves this far from a busy centroid towards one of its points.
 
 
@@ -19,15 +19,15 @@ def kmeans(
 ) -> np.ndarray:
     """Centroids (count, dim) of at least `count` float32 points.
 
-    The dimension must be a multiple of 32. The points should be centred and rotated.
+    The dimension must be a multiple of 32. The points should be centred, rotated, and in random
+    order.
     """
     everything, centroids = points, points[keys.sample(random, len(points), count)]
     with progress.bar("Clustering", iterations, "rounds") as bar:
         for left in reversed(range(iterations)):
             # The early rounds move the centroids far, so a part of the points serves them.
             stride = min(1 << left // 3, max(len(everything) // (FEWEST_POINTS * count), 1), 4)
-            if len(points) != len(everything[::stride]):
-                points = np.ascontiguousarray(everything[::stride])
+            points = everything[: len(everything) // (stride if iterations - left <= EARLY else 1)]
             labels, distances = (found[:, 0] for found in Centroids.pack(centroids).nearest(points))
             sizes = np.bincount(labels, minlength=count)
             weights = (1 / sizes[labels]).astype(np.float32)
@@ -59,7 +59,7 @@ def _reseed(
 
 
 def traced_kmeans(key: Array, points: Array, count: int, iterations: int = 10) -> Array:
-    """`kmeans` in JAX, for a typed key and points in random order."""
+    """`kmeans` in JAX, for a typed key."""
 
     def move(round_: Array, centroids: Array) -> Array:
         labels, distances = (found[:, 0] for found in Centroids.pack(centroids).nearest(points))

@@ -124,7 +124,7 @@ class Rotation(Node):
 
 
 def hashed_hadamard(key: Any, dim: int, multiple: int = 64) -> Rotation:
-    """A Hadamard rotation into 64 dimensions or a `multiple`, which is 32 or 64.
+    """A Hadamard rotation into a `multiple` of dimensions, itself one of 32, and at least 64.
 
     Its signs are hashes of the key, in NumPy or in JAX. Compiling `jax.random` would take longer
     than a small build.

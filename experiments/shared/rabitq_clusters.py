@@ -42,7 +42,7 @@ class Clusters:
             return np.pad(rows - mean, ((0, 0), (0, -data.dim % 64)))
 
         sample = data.train[keys.sample(random, len(data.train), 64 * count)]
-        centroids = kmeans(random, centred(sample), count)
+        centroids = kmeans(random, centred(random.permutation(sample)), count)
         packed = Centroids.pack(centroids)
         labels = [packed.nearest(centred(rows))[0][:, 0] for _, rows in checks.chunks(data.train)]
         return cls(data, centroids[:, : data.dim] + mean, np.concatenate(labels))

@@ -16,6 +16,7 @@ from rabitq_jax.indexes.calibration import DEFAULT_TARGET, Calibration
 from rabitq_jax.indexes.contents import Contents
 from rabitq_jax.indexes.curves import Curves, Effort, effort_for
 from rabitq_jax.indexes.recall import TOLERANCE
+from rabitq_jax.indexes.samples import Samples
 from rabitq_jax.indexes.search import Search
 from rabitq_jax.indexes.structure import Items, Take
 from rabitq_jax.kernels import backends
@@ -103,7 +104,7 @@ class Calibrated(Contents):
         structure, live = memory.on_host(self.main.structure), self.main.is_live()
         if live.sum() <= k + 1:
             return []
-        samples = calibration.Samples(structure, live, None, keys.generator(self.seed, 1))
+        samples = Samples(structure, live, None, keys.generator(self.seed, 1))
         return samples.hard(k, blends=False)  # The user has said what the queries are like.
 
     def _tune(

@@ -6,40 +6,22 @@ whose near rows are gone, or that are unlike the data: it is measured on such qu
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rabitq_jax.core import checks, keys
+from rabitq_jax.core import checks
 from rabitq_jax.indexes import recall
 from rabitq_jax.indexes.curves import ENOUGH, Curves, Effort, Point, effort_for, stop_for
 from rabitq_jax.indexes.ids import as_ids
+from rabitq_jax.indexes.samples import QUERIES, Hard, Samples, Trial, fewer
 from rabitq_jax.indexes.structure import Structure, Take
-from rabitq_jax.kernels.common import masks
-from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.search import Hits
 
 DEFAULT_TARGET: tuple[int, float] = (10, 0.96)
-QUERIES = 400
-NEIGHBORHOOD = 100  # A sample's near-copies are sought among this many of its nearest rows.
-NEAR_COPY = 0.5  # They are nearer than this share of the squared distance to the last of those.
-HIDDEN = ((100, 200), (2000, 80))  # The nearest rows that are hidden, for how many samples.
-UNLIKE_QUERIES = 100
-BLENDS = 250
-BLEND_MISSES = 1.5  # A blend may miss this many times what the target allows.
 WIDER = (10, 50)  # Further curves are for this many times as many results.
-MASK_WORDS = 1 << 24  # The masks of one search of samples take at most this many.
 NO_CURVES: Curves = ()
 STEP = 1.3  # From one effort to the next.
-
-Trial = Callable[[Effort], np.ndarray]  # The recall of each of some queries.
-Hard = Callable[[Effort], float]  # The target that is met on some hard queries.
-
-
-def fewer(count: int, k: int) -> int:
-    """How many of some samples to take where each has k results."""
-    return min(count, max(8000 // k, 32))
 
 
 class Calibration(NamedTuple):
@@ -57,115 +39,6 @@ class Calibration(NamedTuple):
     recall: float
     ceiling: float
     queries: int
-
-
-class Samples:
-    """Queries that are made from a structure's own items, and trials in which those are hidden."""
-
-    def __init__(
-        self,
-        structure: Structure,
-        live: np.ndarray,
-        take: Take | None,
-        random: np.random.Generator,
-    ):
-        """`take` gives the items as the user gave them, where they are still at hand."""
-        self.structure, self.take = structure, take or structure.take
-        self.live, self.size = masks.pack(live), int(live.sum())
-        self.rows = random.permutation(
-            np.flatnonzero(live)[keys.sample(random, self.size, QUERIES)]
-        )
-        self.queries = structure.sample_queries(self.take(self.rows))
-        self.allowed = None if live.all() else Allowed.of(self.live[None])
-        self._random = random
-        self._found: Hits = (np.zeros((0, 0)),) * 2
-
-    def _nearest(self, count: int, k: int) -> Hits:
-        """The scan's k results for the first samples, without their own rows."""
-        if len(self._found[0]) < min(count, len(self.rows)) or self._found[0].shape[1] < k:
-            rows, distances, _ = self.structure.scan(self.queries[:count], k + 1, self.allowed)
-            others = np.argsort(rows == self.rows[:count, None], axis=1, kind="stable")[:, :k]
-            self._found = tuple(np.take_along_axis(part, others, 1) for part in (rows, distances))
-        return tuple(part[:count, :k] for part in self._found)
-
-    def ordinary(self, k: int, count: int = QUERIES, searched: Structure | None = None) -> Trial:
-        """Hides each sample's near-copies: a new query has none, and they are easy to find."""
-        reach = max(min(NEIGHBORHOOD, self.size // 4), 1)
-        found = self._nearest(count, reach + k)
-        near = tuple(part[:, :reach] for part in found)
-        apart = self.structure.separations(self.rows[:count], near, self.take)
-        usual = np.median(apart[:, -max(reach // 10, 1) :], axis=1, keepdims=True)
-        copies = (apart < NEAR_COPY * usual) & (near[0] >= 0)
-        return self._trial(found, np.pad(copies, ((0, 0), (0, k))), k, searched)
-
-    def hard(self, k: int, blends: bool = True) -> list[Hard]:
-        """Trials of the queries that the structure's slack is for."""
-        trials: list[Hard] = []
-        count = len(self.rows)
-        for hidden, some in HIDDEN if self.structure.suffers_from == "filters" else ():
-            hidden = min(hidden, self.size // 5)
-            found = self._nearest(some, hidden + k)
-            marks = np.broadcast_to(np.arange(hidden + k) < hidden, found[0].shape)
-            trials.append(partial(_mean, self._trial(found, marks, k), 1))
-        # Each coordinate comes from another item.
-        donors = self._random.integers(count, size=(fewer(UNLIKE_QUERIES, k), self.structure.dim))
-        trials.append(
-            partial(_mean, self._plain(np.take_along_axis(self.queries, donors, 0), k), 1)
-        )
-        if blends and self.structure.suffers_from == "blends":
-            pairs = self._random.integers(count, size=(2, fewer(BLENDS, k)))
-            halfway = (self.queries[pairs] / 2).sum(0)
-            trials.append(partial(_mean, self._plain(halfway, k), BLEND_MISSES))
-        return trials
-
-    def _plain(self, queries: np.ndarray, k: int) -> Trial:
-        truth = self.structure.scan(queries, k, self.allowed)
-        return lambda effort: recall.by_distance(
-            self.structure.search(queries, k, effort.amount, self.allowed, stop=effort.stop), truth
-        )
-
-    def _trial(
-        self, found: Hits, hidden: np.ndarray, k: int, searched: Structure | None = None
-    ) -> Trial:
-        order = np.argsort(hidden, axis=1, kind="stable")[:, :k]
-        truth = tuple(np.take_along_axis(part, order, 1) for part in found)
-        own = self.rows[: len(order), None]
-        gone = np.hstack([own, np.where(hidden & (found[0] >= 0), found[0], own)])
-        step = max(1, MASK_WORDS // len(self.live))
-        places = [slice(at, min(at + step, len(gone))) for at in range(0, len(gone), step)]
-
-        def allowed(place: slice) -> Allowed:
-            rows = gone[place]
-            words = np.tile(self.live, (len(rows), 1))
-            bits = ~(np.uint32(1) << (rows & 31).astype(np.uint32))
-            np.bitwise_and.at(words, (np.arange(len(rows))[:, None], rows >> 5), bits)
-            return Allowed.of(words)
-
-        kept = allowed(places[0])
-
-        def trial(effort: Effort) -> np.ndarray:
-            options = {"stop": effort.stop} if effort.stop else {}
-            search = (searched or self.structure).search_held_out
-            parts = [
-                search(
-                    self.queries[x], k, effort.amount, allowed(x) if x.start else kept, **options
-                )
-                for x in places
-            ]
-            return recall.by_distance(tuple(map(np.concatenate, zip(*parts, strict=True))), truth)
-
-        return trial
-
-    def ceiling(self, k: int) -> float:
-        """The recall of a scan. The truth is the best of its own shortlist, by the given items."""
-        rows, shares = self._nearest(QUERIES // 2, 2 * k + 50)[0], []
-        for number, own in enumerate(rows):
-            if len(own := own[own >= 0]):
-                query = self.queries[number : number + 1]
-                distances = self.structure.true_distances(query, self.take(own))
-                last = np.sort(distances)[:k][-1]
-                shares.append((distances[:k] <= last + 1e-6 * abs(last)).mean())
-        return float(np.mean(shares)) if shares else 1.0
 
 
 def follow(
@@ -250,10 +123,6 @@ def measure(
         return recall.assured(trial(Effort(effort)), k, share) >= share
 
     return recall.least_effort(enough, least, most) or most, found
-
-
-def _mean(trial: Trial, allowance: float, effort: Effort) -> float:
-    return 1 - (1 - float(trial(effort).mean())) / allowance
 
 
 def calibrate(

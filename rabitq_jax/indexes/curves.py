@@ -23,6 +23,12 @@ class Effort(NamedTuple):
     amount: int
     stop: Stop | None = None
 
+    def covers(self, other: "Effort") -> bool:
+        """Whether a search with it looks at all that one with the other does."""
+        if self.stop is None or other.stop is None:
+            return self.stop is other.stop and self.amount >= other.amount
+        return self.amount >= other.amount and self.stop.slack >= other.stop.slack
+
 
 def stop_for(slack: float | None, k: int, recall: float, gain: float = 0.0) -> Stop | None:
     return None if slack is None else Stop(slack, max(k, LEAST_DEPTH), recall, gain)

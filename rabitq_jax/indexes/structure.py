@@ -110,6 +110,10 @@ class Structure(Node):
     def scan(self, queries: Items, k: int, allowed: Allowed | None = None) -> Hits:
         return self.plan_scan(k, allowed)(queries)
 
+    def scan_batch(self, queries: Items, k: int, allowed: Allowed | None) -> Hits:
+        """`scan`, for dozens of queries or more with one mask."""
+        return self.scan(queries, k, allowed)
+
     def take(self, rows: np.ndarray) -> Items:
         """The items in some rows, as well as they are known."""
         raise NotImplementedError

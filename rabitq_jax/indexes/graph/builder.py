@@ -16,7 +16,7 @@ from rabitq_jax.kernels.common.scan import BLOCK
 from rabitq_jax.kernels.common.store import PRECISIONS, Store
 from rabitq_jax.kernels.graph.edges import MAX_DEGREE, QUEUED, GraphArrays, block_words, encode
 from rabitq_jax.kmeans import kmeans
-from rabitq_jax.rotation import Rotation
+from rabitq_jax.rotation import Rotation, hashed_hadamard
 
 BUILDERS = ("hnsw", "nssg")
 MAX_EF_CONSTRUCTION = 1 << 16
@@ -76,7 +76,7 @@ def build_graph(
         neighbors = _joined(link(store, degree // 2), near)
     nodes = np.arange(len(store.rows))
     entry_nodes = choose_entries(
-        centered, Rotation.create(key, store.dim), random, nodes, len(nodes)
+        centered, hashed_hadamard(key, store.dim), random, nodes, len(nodes)
     )
     center = np.zeros_like(middle) if metric == "ip" else middle
     arrays = route(store, center, neighbors, entry_nodes, key, routing, levels, projections)
@@ -131,7 +131,7 @@ def choose_entries(
     count = 64 * max(1, round(min(ENTRY_BYTES / rotation.size, 2 * math.sqrt(size)) / 64))
     if len(nodes) <= count:
         return nodes.astype(np.int32)
-    nodes = nodes[keys.sample(random, len(nodes), ENTRY_SAMPLE * count)]
+    nodes = random.permutation(nodes[keys.sample(random, len(nodes), ENTRY_SAMPLE * count)])
     points = directions = _rotated(store, np.float32(0), rotation, nodes)
     if store.metric == "ip":
         directions = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
@@ -175,7 +175,7 @@ def route(
     """The arrays of a linked graph, with its edges encoded for one routing test."""
     (size, degree), (store, center) = neighbors.shape, memory.on_host((store, center))
     length = routing_tests.code_length(routing, store.dim, levels)
-    rotation = memory.on_host(Rotation.create(key, store.dim, size=length))
+    rotation = hashed_hadamard(key, store.dim, length)
     none = np.zeros(0, np.float32)
     arrays = GraphArrays(
         store=store,

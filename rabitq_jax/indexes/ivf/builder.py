@@ -40,10 +40,10 @@ def _train(lists: Lists, vectors: np.ndarray, nlist: int, random: np.random.Gene
     rows = keys.sample(random, len(vectors), training.size(nlist, size))
     middle = lists.arrays.centroids.exact
     points = memory.zeros((len(rows), size), np.float32)
-    step = max(1, checks.CHUNK_VALUES // size)
+    step, places = writer.chunk_rows(size), random.permutation(len(rows))
     for start in range(0, len(rows), step):
         chunk = checks.float32(vectors[rows[start : start + step]])
-        points[start : start + step] = lists.rotate(chunk)[1] - middle
+        points[places[start : start + step]] = lists.rotate(chunk)[1] - middle
     return _with_centroids(lists, Centroids.pack(kmeans(random, points, nlist) + middle))
 
 

@@ -16,7 +16,7 @@ from rabitq_jax.indexes.structure import Search
 from rabitq_jax.kernels.common import scan
 from rabitq_jax.kernels.common.centroids import Centroids
 from rabitq_jax.kernels.common.masks import Allowed
-from rabitq_jax.kernels.common.search import Plan, Stop
+from rabitq_jax.kernels.common.search import Hits, Plan, Stop
 from rabitq_jax.kernels.ivf import fine_codes
 from rabitq_jax.kernels.ivf.list_search import ListArrays, Settings, list_search
 from rabitq_jax.rabitq import theory
@@ -27,6 +27,7 @@ FULL_EPSILON = 3.0  # With every list probed, the bound is the only source of mi
 SCAN_EPSILON = 4.5
 OUTGROWN = 1.4  # Codes keep their centroids until they should have this many times as many.
 SLACKS = tuple(round(1.06**power - 1, 3) for power in range(-16, 32))
+SHORT_CODE, SCANNED_BYTES = 256, 1 << 29  # More rows than that may be on a disk.
 IP_SLACKS = tuple(steps / 4 for steps in (*range(-8, 16), *range(16, 64, 4)))  # In reaches.
 
 
@@ -86,6 +87,13 @@ class Lists(InvertedLists):
         if self.keeps_vectors and self.arrays.error_scales is not None:  # Its bound is a guess.
             return super().plan_scan(k, allowed, radii)
         return self.plan(k, self.nlist, allowed, radii, epsilon=SCAN_EPSILON)
+
+    def scan_batch(self, queries: np.ndarray, k: int, allowed: Allowed | None) -> Hits:
+        """Short codes rule out few rows, so a batch does better to share one reading of them."""
+        store = self.arrays.store
+        if self.keeps_vectors and self.dim <= SHORT_CODE and store.rows.nbytes <= SCANNED_BYTES:
+            return store.plan(k, allowed, None)(queries)
+        return self.scan(queries, k, allowed)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         if self.keeps_vectors:
