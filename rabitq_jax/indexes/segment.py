@@ -42,7 +42,7 @@ class Segment(Node):
 
     def with_mask(self, live: np.ndarray, count: int) -> "Segment":
         """`count` is that of the mask's rows."""
-        share = min(coarse_share(count, max(self.occupied, 1)), 1.0)
+        share = min(coarse_share(count, self.occupied), 1.0)
         segment = Segment(self.structure, self.ids, memory.placed(live), share)
         vars(segment).update(count=count, mask=live)
         return segment
@@ -92,4 +92,6 @@ class Segment(Node):
         words = 1, masks.word_count(len(self.ids))
         if (self.live is not None and self.live.shape != words) or not 0 < self.share <= 1:
             raise ValueError("the record of live rows does not match the ids")
+        if not len(self.ids) or not 0 <= self.occupied <= len(self.ids):
+            raise ValueError("it has no ids, or more rows in use than ids")
         self.ids.at(np.zeros(1, np.int32))

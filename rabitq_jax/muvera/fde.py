@@ -120,6 +120,18 @@ class FDE(Encoder):
     def _inspect(self) -> None:
         super()._inspect()
         checks.integer("simhash_bits", self.simhash_bits, 0, MAX_SIMHASH_BITS)
+        count, dim, width = self.repetitions, self.dim, self.projection_dim
+        sketch = None if self.sketch_slots is None else (count, width << self.simhash_bits)
+        shapes = {
+            "hyperplanes": (count, self.simhash_bits, dim),
+            "projections": None if self.projections is None else (count, width, dim),
+            "mean": (dim,),
+            "sketch_slots": sketch,
+            "sketch_signs": sketch,
+        }
+        for name, shape in shapes.items():
+            if getattr(getattr(self, name), "shape", None) != shape:
+                raise ValueError(f"an FDE's {name} should have the shape {shape}")
 
     def describe(self) -> dict[str, Any]:
         centred = "all" if self.center_queries else "documents" if self.mean.any() else "none"

@@ -166,8 +166,9 @@ def test_rounding_that_merges_close_points_is_reported(kind):
     random = np.random.default_rng(0)
     points = random.uniform(-90, 90, (10, 2))[random.integers(10, size=2200)]
     vectors, queries = np.split(points + random.normal(0, 0.01, (2200, 2)), [2000])
-    with pytest.warns(UserWarning, match="cannot reach recall 0.96.*rerank='float32'"):
+    with pytest.warns(UserWarning, match="cannot reach recall 0.96.*rerank='float32'") as caught:
         index = kind.build(vectors, "l2", rerank="float16")
+    assert caught[0].filename == __file__
     found = index.search(queries, **effort(index)).ids
     assert (
         stated_recall(index) < 0.7 > reference.recall(found, reference.neighbors(vectors, queries))

@@ -24,7 +24,7 @@ def _bytes(size: int, bits: int, row_bytes: int, lists: float) -> float:
     return own + lists * (5 * size + LIST_BYTES + BLOCK // 2 * scanned)
 
 
-def within(budget: Any, vectors: Array, settings: dict[str, Any]) -> dict[str, Any]:
+def within(budget: Any, vectors: Array, **settings: Any) -> dict[str, Any]:
     """The settings of a build, with the most accurate `rerank` and `bits` that fit a budget."""
     if budget is None:
         return settings

@@ -24,18 +24,7 @@ class ListedAdditions(VectorIndex):
         return builder.build_empty(items, self.metric, self.seed)
 
 
-class ListIndex(ListedAdditions):
-    """An index whose main structure is inverted lists."""
-
-    @classmethod
-    def _build_within(
-        cls, bytes_per_vector: int | None, vectors: Any, ids: Any, key: Any, **settings: Any
-    ) -> Self:
-        vectors = checks.rows("vectors", vectors)
-        return cls._build(vectors, ids, key, **budget.within(bytes_per_vector, vectors, settings))
-
-
-class IVFIndex(ListIndex):
+class IVFIndex(ListedAdditions):
     """RaBitQ codes in k-means lists. The error bound decides which vectors to rerank."""
 
     kind = "ivf"
@@ -83,11 +72,9 @@ class IVFIndex(ListIndex):
           bytes_per_vector: about the most that a vector may take in the index as built, with its id
             and its share of the centroids. The most accurate `rerank` and `bits` that fit are used.
         """
-        return cls._build_within(
+        settings = budget.within(
             bytes_per_vector,
-            vectors,
-            ids,
-            key,
+            vectors := checks.rows("vectors", vectors),
             metric=metric,
             nlist=nlist,
             bits=bits,
@@ -96,6 +83,7 @@ class IVFIndex(ListIndex):
             code_length=code_length,
             quantizer=quantizer,
         )
+        return cls._build(vectors, ids, key, **settings)
 
     @classmethod
     def _structure(cls, items: Any, key: Array, **settings: Any) -> tuple[Structure, Array]:
@@ -130,7 +118,7 @@ class IVFIndex(ListIndex):
         return self._find(queries, k, nprobe, recall, allow, radius, _options(epsilon))
 
 
-class FlatIndex(ListIndex):
+class FlatIndex(ListedAdditions):
     """RaBitQ codes about one centroid, all scanned for every query. It needs no training."""
 
     kind = "flat"
@@ -152,11 +140,9 @@ class FlatIndex(ListIndex):
         bytes_per_vector: int | None = None,
     ) -> Self:
         """Indexes (n, dim) vectors. The arguments are those of `IVFIndex.build`."""
-        return cls._build_within(
+        settings = budget.within(
             bytes_per_vector,
-            vectors,
-            ids,
-            key,
+            vectors := checks.rows("vectors", vectors),
             metric=metric,
             bits=bits,
             rerank=rerank,
@@ -164,6 +150,7 @@ class FlatIndex(ListIndex):
             code_length=code_length,
             quantizer=quantizer,
         )
+        return cls._build(vectors, ids, key, **settings)
 
     @classmethod
     def _structure(cls, items: Any, key: Array, **settings: Any) -> tuple[Structure, Array]:

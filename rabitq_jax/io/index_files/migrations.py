@@ -105,7 +105,9 @@ def _with_factors(fields: Fields) -> Fields:
     factors, codes = fields.pop("fine_factors", None), fields.get("fine_codes")
     if codes is None:
         return fields
-    if np.ndim(codes) != 2 or np.shape(factors) != (len(codes), 3) or factors.dtype != np.float32:
+    if np.ndim(codes) != 2 or codes.dtype != np.uint8:
+        raise ValueError("its multi-bit codes are not rows of bytes")
+    if np.shape(factors) != (len(codes), 3) or factors.dtype != np.float32:
         raise ValueError("its multi-bit codes do not match their factors")
     return fields | {"fine_codes": fine_codes.joined(np.asarray(factors), np.asarray(codes))}
 

@@ -132,6 +132,8 @@ def _sample(values: Any) -> list[Any]:
 
 
 def _add(found: Collector, choice: Choice, named: dict[str, Any], rows: np.ndarray) -> None:
+    import pyarrow
+
     arrays = [(column.name, named[column.name]) for column in choice.coordinates]
     name, values = arrays[0]
     if not choice.packed:
@@ -142,6 +144,8 @@ def _add(found: Collector, choice: Choice, named: dict[str, Any], rows: np.ndarr
         lengths = None
         for level in range(depth):
             values = _filled(name, values, rows)
+            # Arrow does not validate the offset of an empty list array, and then aborts on it.
+            values = values if len(values) else pyarrow.nulls(0, values.type)
             sizes, places = values.value_lengths().to_numpy(), _Rows(rows)
             lengths = sizes if level < depth - 1 else lengths
             values, rows = values.flatten(), np.repeat(rows, sizes)

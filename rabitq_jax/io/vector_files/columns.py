@@ -228,7 +228,7 @@ def _starts_with_ids(numbers: list[Column], dim: int | None) -> bool:
     if first.given is not None and first.stem.replace("0", "") == rest[0].stem.replace("0", ""):
         return False
     whole = [each for column in rest[:16] for each in column.whole]
-    fractions, ids = 2 * sum(whole) < len(whole), list(map(int, first.values))
+    fractions, ids = 2 * sum(whole) < len(whole), [int(x.strip()) for x in first.values]
     counts = len(ids) > 2 and ids == list(range(ids[0], ids[0] + len(ids)))
     if fractions and (counts or dim == len(rest)):
         return True

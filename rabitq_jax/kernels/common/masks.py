@@ -75,7 +75,7 @@ class Allowed(NamedTuple):
 
 def coarse_share(count: int, size: int) -> float:
     """count / size to the nearest power of 2, so that it can be static and seldom change."""
-    return 2.0 ** round(math.log2(max(count, 1) / size))
+    return 2.0 ** round(math.log2(max(count, 1) / max(size, 1)))
 
 
 def word_count(rows: int) -> int:

@@ -209,7 +209,10 @@ def test_the_parts_of_every_node_are_inspected(index, tmp_path):
     for broken in (
         index.replace(recent=recent.replace(structure=recent.structure.replace(bits=40))),
         fde.replace(hyperplanes=np.zeros((1, 70, 4), np.float32)),
+        index.replace(main=recent.replace(ids=Ids.blank(0, wide=False), live=None)),
         fde.replace(output_dim=0),
+        fde.replace(mean=np.zeros(5, np.float32)),
+        fde.replace(sketch_slots=np.zeros((1, 8), np.int32), sketch_signs=np.ones(1, np.int8)),
         rq.MultiVectorIndex(**index.__getstate__()),
         Rotation(np.zeros(64, np.float32), 3, "haar"),
     ):

@@ -300,3 +300,24 @@ def test_arrow_and_the_rows_agree(read, monkeypatch, separator):
         assert np.array_equal(found.vectors, np.tile(X, (20, 1))) and found.labels == TEXTS * 20
         assert found.ids.tolist() == list(range(140))
     assert any(taken)
+
+
+def test_an_empty_arrow_list_with_a_damaged_offset_does_not_abort(tmp_path):
+    kind = pyarrow.list_(pyarrow.float64())
+    offsets, none = pyarrow.py_buffer(np.int32([0x60000])), pyarrow.array([], "float64")
+    damaged = pyarrow.Array.from_buffers(kind, 0, [None, offsets], children=[none])
+    sets = pyarrow.ListArray.from_arrays(np.int32([0, 0, 0]), damaged)
+    batch = pyarrow.record_batch({"tokens": sets})
+    with pyarrow.ipc.new_stream(tmp_path / "sets.arrow", batch.schema) as writer:
+        writer.write_batch(batch)
+    with pytest.raises(FileFormatError, match="sets.arrow"):
+        read_vectors(tmp_path / "sets.arrow")
+
+
+def test_a_separator_character_before_an_id_is_white_space(tmp_path):
+    (tmp_path / "rows.csv").write_text("\x1f1,0.5,2.5\n2,1.5,3.5\n3,2.5,4.5\n")
+    assert read_vectors(tmp_path / "rows.csv").vectors.tolist() == [
+        [0.5, 2.5],
+        [1.5, 3.5],
+        [2.5, 4.5],
+    ]
