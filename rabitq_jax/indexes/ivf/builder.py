@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rabitq_jax.core import checks, keys, memory
+from rabitq_jax.core import checks, keys, memory, threads
 from rabitq_jax.core.arrays import is_traced
 from rabitq_jax.core.node import Array
 from rabitq_jax.indexes.ivf import traced, training, writer
@@ -41,9 +41,12 @@ def _train(lists: Lists, vectors: np.ndarray, nlist: int, random: np.random.Gene
     middle = lists.arrays.centroids.exact
     points = memory.zeros((len(rows), size), np.float32)
     step, places = writer.chunk_rows(size), random.permutation(len(rows))
-    for start in range(0, len(rows), step):
-        chunk = checks.float32(vectors[rows[start : start + step]])
-        points[places[start : start + step]] = lists.rotate(chunk)[1] - middle
+
+    def fill(piece: tuple[np.ndarray, np.ndarray]) -> None:
+        points[piece[0]] = lists.rotate(piece[1])[1] - middle
+
+    parts = (slice(start, start + step) for start in range(0, len(rows), step))
+    list(threads.each(fill, ((places[x], checks.float32(vectors[rows[x]])) for x in parts)))
     return _with_centroids(lists, Centroids.pack(kmeans(random, points, nlist) + middle))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rabitq_jax.core import checks, progress
+from rabitq_jax.core import checks, progress, threads
 from rabitq_jax.core.node import Array, static
 from rabitq_jax.indexes.ivf.writer import starts_of
 from rabitq_jax.indexes.structure import VectorStructure
@@ -63,12 +63,16 @@ class InvertedLists(VectorStructure):
     def assign(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each vector's list, and its squared distance from that centroid."""
         labels, distances = np.zeros(len(vectors), np.int32), np.zeros(len(vectors), np.float32)
+
+        def assign(piece: tuple[slice, np.ndarray]) -> int:
+            found = self.arrays.centroids.nearest(self.rotate(piece[1])[1])
+            labels[piece[0]], distances[piece[0]] = found[0][:, 0], found[1][:, 0]
+            return len(piece[1])
+
         if self.nlist > 1:
             with progress.bar("Assigning", len(vectors)) as bar:
-                for place, chunk in checks.chunks(vectors):
-                    found = self.arrays.centroids.nearest(self.rotate(chunk)[1])
-                    labels[place], distances[place] = found[0][:, 0], found[1][:, 0]
-                    bar.update(len(chunk))
+                for count in threads.each(assign, checks.chunks(vectors)):
+                    bar.update(count)
         return labels, distances
 
 

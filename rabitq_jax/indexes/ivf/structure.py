@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from rabitq_jax.core import checks, compiled, keys, memory, progress
+from rabitq_jax.core import checks, compiled, keys, memory, progress, threads
 from rabitq_jax.core.node import Array, static
 from rabitq_jax.indexes.ivf import writer
 from rabitq_jax.indexes.ivf.lists import InvertedLists, arrange, cluster, default_nlist
@@ -177,13 +177,18 @@ class Lists(InvertedLists):
 
     def write(self, arrays: ListArrays, rows: np.ndarray, vectors: np.ndarray) -> None:
         """Encodes each vector into its row of some lists without room."""
+
+        def encode(piece: tuple[np.ndarray, np.ndarray]) -> int:
+            labels = writer.labels_of(arrays.starts, piece[0])
+            writer.write(arrays, self.bits, piece[0], labels, *self.rotate(piece[1]))
+            return len(labels)
+
         step = writer.chunk_rows(self.rotation.size)
         with progress.bar("Encoding", len(vectors)) as bar:
-            for group_rows, group in memory.workspace.get().grouped(rows, vectors):
-                for place, chunk in checks.chunks(group, step):
-                    labels = writer.labels_of(arrays.starts, group_rows[place])
-                    writer.write(arrays, self.bits, group_rows[place], labels, *self.rotate(chunk))
-                    bar.update(len(chunk))
+            for own, group in memory.workspace.get().grouped(rows, vectors):
+                pieces = ((own[place], chunk) for place, chunk in checks.chunks(group, step))
+                for count in threads.each(encode, pieces):
+                    bar.update(count)
 
 
 _invert = compiled.jit(Rotation.invert)

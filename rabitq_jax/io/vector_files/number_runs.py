@@ -4,15 +4,11 @@ Arrow's CSV reader copies every cell and then gathers each column, which in a wi
 longer than the numbers do. Here Arrow reads them where they lie.
 """
 
-import contextlib
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-import rabitq_jax._native as _native
-from rabitq_jax.core import checks
+from rabitq_jax.core import checks, threads
 
 PIECE = 1 << 19  # The bytes of text that one thread takes at a time.
 _COMMA_AS_POINT = bytes.maketrans(b",.", b".!")
@@ -42,18 +38,10 @@ def cut(
         stop = data.find(b"\n", start + PIECE) + 1 or len(data)
         pieces.append(data[start:stop])
         start = stop
-    if not all(parts := _on_all_cores(cut_piece, pieces)):
+    if not all(parts := list(threads.each(cut_piece, pieces))):
         return None
     matrices, others = zip(*parts, strict=True)
     return np.concatenate(matrices), b"".join(others)
-
-
-def _on_all_cores(function: Callable[[bytes], Any], pieces: list[bytes]) -> list[Any]:
-    if (threads := min(len(pieces), _native.thread_count())) > 1:
-        # Once the main thread has ended, a pool refuses work.
-        with contextlib.suppress(RuntimeError), ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(function, pieces))
-    return list(map(function, pieces))
 
 
 def _runs(text: bytes, delimiter: str, count: int, after: int) -> np.ndarray | None:
