@@ -35,7 +35,7 @@ def check_against_decoded_tokens(store, queries, k=5):
 )
 def test_search_is_exact_for_the_tokens_as_kept(backend, precision, bits, dim):
     documents = [d + 0.3 for d in ragged([1, 5, 8, 9, 33, 70] * 20, dim)]
-    queries = ragged([1, 16, 17, 40], dim, seed=1)
+    queries = ragged([1, 16, 17, 24, 25, 40], dim, seed=1)
     queries += [np.repeat(queries[0], 32, axis=0), -np.abs(queries[1])]
     check_against_decoded_tokens(store_of(documents, precision, bits), queries)
 

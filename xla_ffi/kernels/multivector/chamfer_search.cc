@@ -87,7 +87,10 @@ class Scorer {
     shared_ = 0;
     kept_ = 0;
     floats_.reset(count, stored.bits ? 0 : dim);
-    bytes_.reset(count, stored.bits ? stored.size / 4 : 0);
+    const int64_t rest = count % kLanes;
+    bytes_.reset(2 * rest <= kLanes && stored.size % 8 == 0 ? count - rest : count,
+                 stored.bits ? stored.size / 4 : 0);
+    paired_.assign(stored.bits && bytes_.count() < count ? stored.size / 8 * kLanes : 0, 0);
     for (auto* lanes : {&maxima_, &exact_, &steps_, &offsets_, &errors_})
       lanes->assign(floats_.padded(), 0);
     token_size_ = round_up(stored.size, 32);
@@ -184,14 +187,18 @@ class Scorer {
 
   void round_token(int64_t t, const float* token) {
     rounded_.fill(token, token_size_);
-    bytes_.set(t, rounded_.bytes());
-    steps_[t] = rounded_.step;
-    offsets_[t] = stored_->middle() * static_cast<float>(rounded_.total);
+    const int64_t past = t - bytes_.count(), lane = t + std::max<int64_t>(past, 0);
+    if (past < 0) bytes_.set(t, rounded_.bytes());
+    for (int64_t i = 0; past >= 0 && i < stored_->size / 8; ++i) {
+      std::memcpy(&paired_[i * kLanes + 2 * past], rounded_.bytes() + 8 * i, 8);
+    }
+    steps_[lane] = rounded_.step;
+    offsets_[lane] = stored_->middle() * static_cast<float>(rounded_.total);
     const float inverse = 1 / rounded_.step;
     const auto square = [=](auto exact, auto level) {
       return (exact * inverse - level) * (exact * inverse - level);
     };
-    errors_[t] = std::sqrt(sum_over(token, rounded_.bytes(), token_size_, square)) + 0.01f;
+    errors_[lane] = std::sqrt(sum_over(token, rounded_.bytes(), token_size_, square)) + 0.01f;
   }
 
   // Raises maxima_, and returns the products as (tokens, lanes). Both are in each lane's steps.
@@ -213,11 +220,13 @@ class Scorer {
     const uint8_t* levels = stored.levels(run.first, run.count, levels_);
     for (int64_t lane = 0; lane < floats_.count(); lane += kLanes) {
       const F32 least = load<F32>(maxima + lane) - reach * load<F32>(&errors_[lane]);
-      const uint32_t real = (1u << std::min<int64_t>(floats_.count() - lane, kLanes)) - 1;
+      const int paired = lane >= bytes_.count();
+      const int64_t tokens = std::min<int64_t>(floats_.count() - lane, kLanes);
+      const uint32_t real = ((1u << (tokens << paired)) - 1) & (paired ? 0x5555 : 0xffff);
       for (int64_t t = 0; t < run.count; ++t) {
         for (uint32_t near = at_most(least, load<F32>(products + t * lanes + lane)) & real; near;
              near &= near - 1) {
-          const int64_t own = lane + __builtin_ctz(near);
+          const int64_t own = lane + (__builtin_ctz(near) >> paired);
           const float product =
               sum_over(&tokens_[own * token_size_], levels + t * size, size,
                        [middle = stored.middle()](auto q, auto x) { return q * (x - middle); });
@@ -232,13 +241,15 @@ class Scorer {
     const StoredTokens& stored = *stored_;
     const float* scales = &stored.scales[first_token];
     const int64_t lanes = floats_.padded();
-    for_each_panel(bytes_.count(), [&](int64_t first, auto width) {
+    const auto multiply = [&](int64_t first, auto width, auto paired) {
       constexpr int kWidth = decltype(width)::value;
+      constexpr bool kPaired = decltype(paired)::value;
+      const int32_t* panel = kPaired ? paired_.data() : bytes_.panel(first);
       for (int64_t row = 0; row < count; row += kTokenTile) {
         next.advance(2 * stored.row_bytes * kTokenTile);
         I32 sums[kTokenTile][kWidth] = {};
-        multiply_tile(bytes_.panel(first), kPanel, bytes_.words(), levels + row * stored.size,
-                      stored.size, count - row, sums);
+        multiply_tile<kPaired>(panel, kPaired ? kLanes : kPanel, bytes_.words() >> kPaired,
+                               levels + row * stored.size, stored.size, count - row, sums);
 #pragma GCC unroll 2
         for (int w = 0; w < kWidth; ++w) {
           const int64_t lane = first + w * kLanes;
@@ -246,6 +257,7 @@ class Scorer {
           F32 best = load<F32>(&maxima_[lane]);
 #pragma GCC unroll 8
           for (int t = 0; t < kTokenTile; ++t) {
+            if constexpr (kPaired) sums[t][w] += (I32)((U64)sums[t][w] >> 32);
             const F32 product =
                 (to_floats(sums[t][w]) - offset) * scales[std::min(row + t, count - 1)];
             store(products + (row + t) * lanes + lane, product);
@@ -254,7 +266,11 @@ class Scorer {
           store(&maxima_[lane], best);
         }
       }
-    });
+    };
+    for_each_panel(bytes_.count(),
+                   [&](int64_t first, auto width) { multiply(first, width, std::false_type()); });
+    if (paired_.empty()) return;
+    multiply(bytes_.count(), std::integral_constant<int, 1>(), std::true_type());
   }
 
   const float* decode(int64_t first, int64_t count) {
@@ -273,6 +289,9 @@ class Scorer {
   const StoredTokens* stored_ = nullptr;
   Panels<float> floats_;
   Panels<int32_t> bytes_;
+  // Last tokens that would leave half of a register idle take two lanes each, and half the steps.
+  // Their results are in the even lanes.
+  std::vector<int32_t> paired_;
   ByteQuery rounded_;
   std::vector<float> tokens_, maxima_, exact_, steps_, offsets_;
   std::vector<float> errors_;          // The length of each token's rounding error, in its steps.

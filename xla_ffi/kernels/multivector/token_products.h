@@ -9,6 +9,8 @@
 
 namespace rabitq::RABITQ_ISA {
 
+using U64 = uint64_t __attribute__((vector_size(kBytes)));
+
 inline constexpr int kPanel = 2 * kLanes;
 inline constexpr int kTokenTile = kRegisters >= 32 ? 8 : 5;  // Document tokens that share a load.
 
@@ -93,9 +95,15 @@ inline I32 add_products(I32 sums, I32 lanes, const char* word) {
   return dot(sums, (U8)(load<int32_t>(word) + I32{}), (I8)lanes);
 }
 
+// The same, where each pair of lanes holds two words of one token.
+inline I32 add_paired_products(I32 sums, I32 lanes, const char* words) {
+  return dot(sums, (U8)(load<uint64_t>(words) + U64{}), (I8)lanes);
+}
+
 // Adds the products of kWidth registers of a panel, whose words are `gap` apart, with a tile of
-// rows. Where fewer than kTokenTile rows are left, the last one is repeated.
-template <int kWidth, class V, class Word>
+// rows. Where fewer than kTokenTile rows are left, the last one is repeated. With kPaired, `words`
+// counts pairs.
+template <bool kPaired = false, int kWidth, class V, class Word>
 [[gnu::always_inline]] inline void multiply_tile(const Word* panel, int64_t gap, int64_t words,
                                                  const void* first_row, int64_t row_bytes,
                                                  int64_t left, V (&sums)[kTokenTile][kWidth]) {
@@ -112,7 +120,11 @@ template <int kWidth, class V, class Word>
     for (int t = 0; t < kTokenTile; ++t) {
 #pragma GCC unroll 2
       for (int w = 0; w < kWidth; ++w) {
-        sums[t][w] = add_products(sums[t][w], lanes[w], rows[t] + 4 * i);
+        if constexpr (kPaired) {
+          sums[t][w] = add_paired_products(sums[t][w], lanes[w], rows[t] + 8 * i);
+        } else {
+          sums[t][w] = add_products(sums[t][w], lanes[w], rows[t] + 4 * i);
+        }
       }
     }
   }
