@@ -43,9 +43,10 @@ def _search(index: Any, queries: np.ndarray, k: int, effort: int) -> np.ndarray:
 def tradeoff(data: harness.Vectors, bits: tuple[int, ...], rounds: int) -> list[dict[str, Any]]:
     built, truth = indexes(data, bits), data.truth(K)
     searches = {", ".join(name): partial(_search, index) for name, index in built.items()}
+    least = {", ".join(name): K if name[0] == "graph" else 1 for name in built}
     with timing.one_core():
         spans = {
-            name: sweep.brackets(search, data.test, truth, sweep.ladder(1), RECALLS)
+            name: sweep.brackets(search, data.test, truth, sweep.ladder(least[name]), RECALLS)
             for name, search in searches.items()
         }
         results = sweep.measure(searches, spans, [data.test], K, rounds)
