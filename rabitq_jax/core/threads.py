@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import rabitq_jax._native as _native
 
-Piece, Result = TypeVar("Piece"), TypeVar("Result")
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
 MOST = 8  # More would only wait for the interpreter's lock, each with a piece in memory.
 
 
