@@ -29,10 +29,10 @@ const std::map<std::string, Rule> kRules = {
     {"fast_scan", {{"totals"}, 1, 1}},
     {"rotate", {{"rotated"}, 1, 1}},
     {"chamfer", {{"scores"}, 1, 1}},
-    {"token_features", {{"features"}, 1, 1}},
     {"exact_search", {{"distances"}, 1, 1}},
     {"product_search", {{"distances"}, 1, 1}},
     {"chamfer_search", {{"distances"}, 1, 1}},
+    {"token_features", {{"features"}, 0.99, 0.999}},  // It may round the tokens to bytes.
     {"nearest_centroids", {{"distances"}, 0.95, 0.999}},
     {"list_search", {{"distances"}, 0.8, 0.995}},
     {"projection_search", {{"distances"}, 0.8, 0.995}},
