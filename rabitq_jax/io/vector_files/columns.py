@@ -258,7 +258,7 @@ def _tags(rest: list[Column]) -> dict[str, Column]:
             return len(set(map(str, column.values))) > 1  # Every API response repeats these.
         if column.nested:
             return column.kind == "text" and not is_tag_name(column.name)
-        if column.kind == "list" and column.present[0][:1] in ("[", "{"):
+        if column.kind == "list" and str(column.present[0])[:1] in ("[", "{"):
             return False
         return not any(isinstance(value, list | dict) for value in column.values)
 

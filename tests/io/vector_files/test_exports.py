@@ -321,3 +321,11 @@ def test_a_separator_character_before_an_id_is_white_space(tmp_path):
         [1.5, 3.5],
         [2.5, 4.5],
     ]
+
+
+def test_a_field_of_mostly_lists_after_a_number_is_no_label(read):
+    others = [0] + [[1, 2]] * 6
+    lines = [
+        json.dumps({"extra": x, "embedding": row}) for x, row in zip(others, ROWS, strict=True)
+    ]
+    check(read("mixed.jsonl", "\n".join(lines)))
