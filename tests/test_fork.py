@@ -43,5 +43,4 @@ def test_a_forked_child_searches_and_updates_but_refuses_what_needs_jax(kind):
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT, kind]
     shown = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[1])
     works = [f"{name} works" for name in ("search", "filter", "remove", "add", "exact", "copy")]
-    build = "build works" if kind == "IVFIndex" else "build refuses"  # Lists compile nothing.
-    assert shown.splitlines() == [*works, "draw refuses", build]
+    assert shown.splitlines() == [*works, "draw refuses", "build works"]

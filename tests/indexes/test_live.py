@@ -129,13 +129,14 @@ def test_a_first_write_that_splits_a_list_keeps_every_row(settings):
     assert recall_of(index, vectors, nprobe=10**6) >= least
 
 
-def test_longer_additions_are_found_under_inner_product():
+@pytest.mark.parametrize("key", range(3))
+def test_longer_additions_are_found_under_inner_product(key):
     random = np.random.default_rng(0)
     centers = 3 * random.normal(size=(12, 24))
     spreads = np.where(np.arange(7000) < 6000, 0.4, 2)[:, None]
     vectors = centers[random.integers(12, size=7000)] + spreads * random.normal(size=(7000, 24))
-    index = rq.IVFIndex.build(vectors[:6000], "ip").add(vectors[6000:])
-    assert recall_of(index, vectors, vectors[::70]) >= 0.93
+    index = rq.IVFIndex.build(vectors[:6000], "ip", key=key).add(vectors[6000:])
+    assert recall_of(index, vectors, vectors[::70]) >= 0.95
 
 
 def test_a_graph_is_mended_so_that_every_node_is_found():

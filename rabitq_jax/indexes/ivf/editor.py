@@ -32,6 +32,8 @@ MOVED_ROOM = 1.5  # Rows that a list which moves gets for each of its own.
 DEAD_SHARE = 0.25  # Removed rows are reclaimed once they are this share of those in the lists.
 FREE_SHARE = 0.35  # Of a new layout's spare rows, those left at the end.
 DRIFT_SHARE = 0.25  # Once splits have touched this share of the rows, recall is measured again.
+# So it is under "ip" once this share of the rows came with over STRAY times their list's reach.
+STRAY_SHARE, STRAY = 1 / 32, 2
 
 
 def _in_blocks(rows: Any) -> Any:
@@ -47,6 +49,7 @@ class ListEditor(Editor):
       free: the first row that no list has had.
       unsplit: each list's length after it last took part in a split, which may not have helped.
       refiled: the rows of the lists that were split since it last said that it had `drifted`.
+      strays: the new rows far beyond their lists' reach, since those last made it `drifted`.
       grows: whether it chooses the number of lists.
     """
 
@@ -62,7 +65,7 @@ class ListEditor(Editor):
         self.limits, self.free = self.ends.copy(), len(ledger)
         self.unsplit = np.zeros(lists.nlist, np.int64)
         self.grows = grows and lists.is_mature(ledger.count)
-        self.refiled = 0
+        self.refiled = self.strays = 0
         self.occupied, self.has_room = int(self.arrays.starts[-1, 0]), False
 
     def takes(self, items: np.ndarray) -> bool:
@@ -100,6 +103,11 @@ class ListEditor(Editor):
         centroids, sizes = self.arrays.centroids, self.ends - self.firsts
         residuals = rotated - centroids.exact[labels]
         own = reach(np.einsum("ij,ij->i", residuals, residuals), self.arrays.store)
+        self.strays += np.count_nonzero(own > STRAY * centroids.reach[labels])
+        if self.strays >= STRAY_SHARE * self.ledger.count and self.lists.is_mature(
+            self.ledger.count
+        ):
+            self.strays, self.drifted = 0, True
         squares = sizes * np.square(centroids.reach, dtype=np.float64)
         squares += np.bincount(labels, np.square(own), len(sizes))
         counts = sizes + np.bincount(labels, minlength=len(sizes))
