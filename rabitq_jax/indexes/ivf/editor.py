@@ -103,7 +103,7 @@ class ListEditor(Editor):
         centroids, sizes = self.arrays.centroids, self.ends - self.firsts
         residuals = rotated - centroids.exact[labels]
         own = reach(np.einsum("ij,ij->i", residuals, residuals), self.arrays.store)
-        self.strays += np.count_nonzero(own > STRAY * centroids.reach[labels])
+        self.strays += int(np.count_nonzero(own > STRAY * centroids.reach[labels]))
         if self.strays >= STRAY_SHARE * self.ledger.count and self.lists.is_mature(
             self.ledger.count
         ):
