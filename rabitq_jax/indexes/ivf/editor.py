@@ -104,9 +104,8 @@ class ListEditor(Editor):
         residuals = rotated - centroids.exact[labels]
         own = reach(np.einsum("ij,ij->i", residuals, residuals), self.arrays.store)
         self.strays += int(np.count_nonzero(own > STRAY * centroids.reach[labels]))
-        if self.strays >= STRAY_SHARE * self.ledger.count and self.lists.is_mature(
-            self.ledger.count
-        ):
+        count = self.ledger.count
+        if self.strays >= STRAY_SHARE * count and self.lists.is_mature(count):
             self.strays, self.drifted = 0, True
         squares = sizes * np.square(centroids.reach, dtype=np.float64)
         squares += np.bincount(labels, np.square(own), len(sizes))
