@@ -12,6 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ import numpy as np
 
 from rabitq_jax.io.errors import FileFormatError
 from rabitq_jax.io.index_files import index_file
-from rabitq_jax.io.vector_files import binary, candidates, matlab, vector_file
+from rabitq_jax.io.vector_files import binary, candidates, hdf5_trial, matlab, vector_file
 from rabitq_jax.io.vector_files.candidates import LONG, Candidate
 from rabitq_jax.io.vector_files.vector_file import Options, VectorFile
 
@@ -105,6 +106,10 @@ def read_hdf5(path: str, options: Options) -> VectorFile:
             shape = (item.size,) if item.ndim == 2 and 1 in item.shape else item.shape[::-1]
             members[str(name)] = Member(shape, item.dtype, lambda: read(item).T.reshape(shape))
 
+    if _run_apart(hdf5_trial, path).returncode < 0:
+        raise FileFormatError(
+            "it is not a whole HDF5 file: the HDF5 library hangs or crashes on it"
+        )
     try:
         with h5py.File(path, "r") as file:
             distance = file.attrs.get("distance")
@@ -125,9 +130,7 @@ def read_matlab(path: str, options: Options) -> VectorFile:
             return read_hdf5(path, options)
     with tempfile.TemporaryDirectory() as folder:  # The mapping outlives the file's name.
         copy = os.path.join(folder, "copy.npz")
-        command = [sys.executable, "-P", matlab.__file__, path, copy]
-        paths = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-        child = subprocess.run(command, capture_output=True, env=os.environ | paths)
+        child = _run_apart(matlab, path, copy)
         if child.returncode:
             said = child.stderr.decode(errors="replace").strip().splitlines()
             reason = said[-1][:200] if said and child.returncode > 0 else "SciPy crashed on it"
@@ -135,6 +138,12 @@ def read_matlab(path: str, options: Options) -> VectorFile:
         if os.path.getsize(copy) < 64:  # An archive with no member.
             raise FileFormatError("it has no MATLAB matrix outside structs, cells and tables")
         return read_npz(copy, options)
+
+
+def _run_apart(script: ModuleType, *arguments: str) -> subprocess.CompletedProcess:
+    command = [sys.executable, "-P", str(script.__file__), *arguments]
+    paths = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    return subprocess.run(command, capture_output=True, env=os.environ | paths)
 
 
 def read_safetensors(path: str, options: Options) -> VectorFile:

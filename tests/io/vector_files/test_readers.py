@@ -159,6 +159,22 @@ def test_hdf5_that_cannot_be_used(tmp_path):
             read_vectors(tmp_path / f"{name}.hdf5")
 
 
+@pytest.mark.parametrize("place", ["attribute", "labels"])
+def test_hdf5_with_a_damaged_heap_of_strings_does_not_hang(tmp_path, place):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file["train"] = X
+        if place == "attribute":
+            file.attrs["distance"] = "angular"
+        else:
+            file["words"] = np.array(list("abcdef"), h5py.string_dtype())
+    data = bytearray(path.read_bytes())
+    first = data.index(b"GCOL") + 16
+    data[first : first + 16] = bytes(16)  # Free space of no size, past which HDF5 never gets.
+    path.write_bytes(data)
+    with pytest.raises(FileFormatError, match="not a whole HDF5 file"):
+        read_vectors(path)
+
+
 @pytest.mark.parametrize("word", ["train_lengths", "train_counts", "lengths"])
 def test_sets_of_vectors(tmp_path, word):
     arrays = {"train": X, word: np.array([2, 4]), "test": X[:3], "test_counts": np.array([3])}
