@@ -1,7 +1,9 @@
 """The one adapter between Python and the C++ kernels. Every array and setting goes by name."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -28,6 +30,17 @@ class NoSettings(NamedTuple):
 
 NO_SETTINGS = NoSettings()
 _NO_BUFFERS = _native.Buffers({}, False)
+_holds_errors = ContextVar("holds errors", default=False)
+
+
+@contextlib.contextmanager
+def errors_held() -> Iterator[None]:
+    """A kernel that is traced here does not raise. If it fails, all its integers are negative."""
+    token = _holds_errors.set(True)
+    try:
+        yield
+    finally:
+        _holds_errors.reset(token)
 
 
 class Operands(Node):
@@ -141,7 +154,7 @@ class Kernel:
 
         # Shapes without their rows, so that a batch of any size can be made of them.
         shapes = tuple((n, shape[bool(per_row) :], dtype) for n, (shape, dtype) in results.items())
-        form = _Form(tuple(per_row), shapes, self.is_native)
+        form = _Form(tuple(per_row), shapes, self.is_native, _holds_errors.get())
 
         def run(*rows: Array | None) -> tuple[Array, ...]:
             return self._jitted(rows, extra, shared, settings, form)
@@ -184,6 +197,7 @@ class Kernel:
                 outputs="".join(f"{name} " for name, _, _ in form.outputs),
                 settings="".join(f"{n}={v} " if isinstance(v, str) else f"{n} " for n, v in pairs),
                 numbers=np.array([0 if isinstance(v, str) else v for v in (*settings, 0)], float),
+                holds_error=np.bool_(form.holds_error),
             )
             return loops.varying(tuple(outputs))
 
@@ -204,6 +218,7 @@ class _Form(NamedTuple):
     rows: tuple[str, ...]
     outputs: tuple[tuple[str, tuple[int, ...], Any], ...]
     native: bool
+    holds_error: bool
 
 
 def _mapped(

@@ -1,6 +1,7 @@
 #include "bindings/ffi.h"
 
 #include <algorithm>
+#include <cstring>
 #include <string_view>
 
 #include "runtime/dispatch.h"
@@ -66,9 +67,19 @@ Signature signature_of(std::string_view inputs, std::string_view outputs, std::s
   return signature;
 }
 
+// In place of an error. As an int32 these bytes are about -2^28, which stays negative in a sum with
+// the work of other kernels.
+ffi::Error mark_failed(ffi::RemainingRets results) {
+  for (size_t i = 0; i < results.size(); ++i) {
+    const ffi::AnyBuffer buffer = *results.get<ffi::AnyBuffer>(i).value();
+    if (buffer.size_bytes()) std::memset(buffer.untyped_data(), 0xf0, buffer.size_bytes());
+  }
+  return ffi::Error::Success();
+}
+
 ffi::Error handle(ffi::RemainingArgs arguments, ffi::RemainingRets results, std::string_view name,
                   std::string_view inputs, std::string_view outputs, std::string_view settings,
-                  ffi::Span<const double> numbers) try {
+                  ffi::Span<const double> numbers, bool holds_error) try {
   const Signature signature = signature_of(inputs, outputs, settings, numbers);
   Call call(signature);
   call.on_host = false;
@@ -81,9 +92,9 @@ ffi::Error handle(ffi::RemainingArgs arguments, ffi::RemainingRets results, std:
   run_kernel(find_kernel(name), call);
   return ffi::Error::Success();
 } catch (const std::invalid_argument& error) {
-  return ffi::Error::InvalidArgument(error.what());
+  return holds_error ? mark_failed(results) : ffi::Error::InvalidArgument(error.what());
 } catch (const std::exception& error) {
-  return ffi::Error::Internal(error.what());
+  return holds_error ? mark_failed(results) : ffi::Error::Internal(error.what());
 }
 
 XLA_FFI_DEFINE_HANDLER(kHandler, handle,
@@ -94,7 +105,8 @@ XLA_FFI_DEFINE_HANDLER(kHandler, handle,
                            .Attr<std::string_view>("inputs")
                            .Attr<std::string_view>("outputs")
                            .Attr<std::string_view>("settings")
-                           .Attr<ffi::Span<const double>>("numbers"));
+                           .Attr<ffi::Span<const double>>("numbers")
+                           .Attr<bool>("holds_error"));
 
 }  // namespace
 

@@ -296,10 +296,11 @@ class ShardedIndex(Node):
         )
         with contextlib.ExitStack() as contexts:
             contexts.enter_context(jax.core.eval_context())
+            contexts.enter_context(program.explained(self.stack, queries, k, options))
             if program.has_wide_ids(self.stack):
                 contexts.enter_context(jax.enable_x64(True))
             hits = run(queries, radius, allow and allow.for_queries(numbers))
-        ids, distances, work = (np.array(part)[:count] for part in hits)
+            ids, distances, work = (np.array(part)[:count] for part in hits)
         if (work == program.DISAGREED).any():
             raise ValueError("all processes must search with the same queries and settings")
         return ids.astype(np.int64), distances, work

@@ -1,5 +1,6 @@
 """The program that searches a mesh: each device its own shard, then one gather of their top k."""
 
+import contextlib
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -14,6 +15,8 @@ from rabitq_jax.core.node import Array
 from rabitq_jax.indexes.filters import Filter, mask_widths
 from rabitq_jax.indexes.search import merge
 from rabitq_jax.indexes.sharded.stack import Stack
+from rabitq_jax.kernels.call import errors_held
+from rabitq_jax.kernels.common import shard_check
 from rabitq_jax.kernels.common.search import Hits
 
 DISAGREED = -1  # The work of a search in which the processes had different arguments.
@@ -82,7 +85,8 @@ def search(
                 pairs = zip(masks, mask_widths(shard.segments), strict=False)
                 fitted = tuple(mask[:, :width] for mask, width in pairs)
                 given["allow"] = Filter(fitted, filter_layout, allow.share, owners)
-            found = shard.search(*queries, k=k, **given)  # type: ignore[attr-defined]
+            with errors_held():
+                found = shard.search(*queries, k=k, **given)  # type: ignore[attr-defined]
             return found.ids.astype(id_type), found.distances, found.work
 
         branches = [partial(search_as, form) for form in range(len(stack.forms))]
@@ -100,6 +104,24 @@ def search(
     return jax.shard_map(
         on_device, mesh=placement.mesh, in_specs=(split, whole), out_specs=whole, check_vma=False
     )((jax.lax.stop_gradient(stack.arrays), masks), shared)
+
+
+@contextlib.contextmanager
+def explained(stack: Stack, queries: tuple, k: int, options: tuple) -> Iterator[None]:
+    """Where the program says only that a shard failed, raises that shard's own error."""
+
+    def search_alone(number: int) -> None:
+        try:
+            stack.shards[number].search(*queries, k=k, **dict(options))  # type: ignore[attr-defined]
+        except ValueError as error:
+            raise ValueError(f"shard {number}: {error}") from None
+
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "the search of shard" in str(error):
+            stack.placement.each(search_alone)
+        raise
 
 
 def _words(array: Array) -> Array:
@@ -124,6 +146,7 @@ def _merged(hits: Hits, stamp: Array, axes: tuple[str, ...]) -> Hits:
     (count, k), id_type = hits[0].shape, hits[0].dtype
     message = jnp.concatenate([*map(_words, hits), jnp.full((count, 1), stamp)], axis=1)
     gathered = jax.lax.all_gather(message, axes, axis=1)
+    gathered = shard_check.checked(gathered, gathered[..., -3:-1])
     ends = message.shape[1] - np.array([k + 3, 3, 1])
     ids, distances, work, stamps = jnp.split(gathered, ends, axis=2)
     total = gathered.shape[1] * k

@@ -294,6 +294,21 @@ def test_wrong_meshes_and_missing_shards_are_named(index, tmp_path):
         index.search(QUERIES)
 
 
+def test_one_damaged_shard_fails_the_search_and_leaves_no_device_waiting(index):
+    shards = index.shards
+    main = shards[2].main
+    arrays = main.structure.arrays
+    starts = np.asarray(arrays.starts) + np.int32([0, 10**6])
+    lists = main.structure.replace(arrays=arrays.replace(starts=starts))
+    shards[2] = shards[2].replace(main=main.replace(structure=lists))
+    damaged = rq.ShardedIndex.from_shards(list(shards.values()), mesh=row_of(4))
+    with pytest.raises(ValueError, match="shard 2: the index is damaged"):
+        damaged.search(QUERIES)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="search of shard 2 failed"):
+        np.asarray(jax.jit(lambda x, q: x.search(q).ids)(damaged, QUERIES))
+    assert reference.recall(index.search(QUERIES).ids, TRUTH) > 0.9
+
+
 def test_bad_input_is_named(index):
     spoiled = VECTORS.copy()
     spoiled[1234] = np.inf
