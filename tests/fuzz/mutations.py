@@ -99,8 +99,11 @@ def damage_index(chance, data):
     header, body = index_bytes.split(data)
     body, in_header = bytearray(body), chance.choice([0, 0, 0, 1, 1, 2, 4])
     entries = [holder for holder, key in _slots(header) if key == "offset"]
-    for _ in range(chance.randint(not in_header, 3 - 2 * bool(in_header))):
-        _alter_array(chance, chance.choice(entries), body)
+    if entries:
+        for _ in range(chance.randint(not in_header, 3 - 2 * bool(in_header))):
+            _alter_array(chance, chance.choice(entries), body)
+    else:  # A manifest.
+        in_header = max(in_header, 1)
     for _ in range(in_header):
         if header:
             try:

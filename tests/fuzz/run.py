@@ -33,7 +33,7 @@ def keep(path, number, reason):
     """Keeps the first input for each reason."""
     if not (folder := path.parent / f"finding-{reason}").exists():
         folder.mkdir()
-        shutil.copy(path, folder)
+        (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
         (folder / "cause.txt").write_text(f"input {number}\n{traceback.format_exc()}")
 
 
@@ -45,7 +45,8 @@ def work(name, folder, seed, counts):
         counts[TRIED] += 1
         chance = random.Random(f"{seed} {name} {number}")
         for old in folder.glob("input.*"):
-            old.unlink()  # It may still be mapped, so it must not be rewritten.
+            # It may still be mapped, so it must not be rewritten.
+            shutil.rmtree(old) if old.is_dir() else old.unlink()
         path = target.write(chance, folder)
         signal.setitimer(signal.ITIMER_PROF, MAX_CPU_SECONDS)  # Its signal ends the process.
         try:

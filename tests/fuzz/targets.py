@@ -10,6 +10,8 @@ import struct
 from functools import partial
 from pathlib import Path
 
+import h5py
+import jax
 import numpy as np
 import pyarrow.parquet
 import safetensors.numpy
@@ -20,6 +22,8 @@ from rabitq_jax.indexes import kinds
 from rabitq_jax.indexes.base import Index
 from tests.fuzz import mutations
 from tests.release import samples
+
+jax.config.update("jax_num_cpu_devices", 2)  # For a sharded index.
 
 X = np.random.default_rng(0).normal(size=(6, 4)).round(3).astype(np.float32)
 SETS = {"tokens": X, "lengths": np.array([2, 4]), "ids": np.array([7, 3]), "test": X[:2]}
@@ -67,6 +71,20 @@ class Reader:
         return True
 
 
+class FolderReader(Reader):
+    """The same for a folder of shards, of which some are damaged or from another sample."""
+
+    def write(self, chance, folder):
+        ending, data = chance.choice(self.samples)
+        alike = [other for end, other in self.samples if end == ending]
+        (path := folder / "input.shards").mkdir()
+        for number in range(chance.randint(1, 3)):
+            damaged = mutations.damage(chance, data, self.pieces)
+            shard = chance.choice([data, data, damaged, chance.choice(alike)])
+            (path / f"part-{number}.{ending}").write_bytes(shard)
+        return path
+
+
 class Loader:
     """What loads must answer in the right shape, or refuse with a ValueError or a TypeError."""
 
@@ -103,6 +121,36 @@ class Loader:
             assert index.labels is None or len(index.labels(found.ids)) == len(found.ids)
         except (ValueError, TypeError):
             return False
+        return True
+
+
+class ShardedLoader:
+    """The same for a sharded index, with its manifest or one shard damaged."""
+
+    def __init__(self, folder):
+        if not (path := folder / "sound").exists():
+            samples.build_sharded().save(path)
+        saved = [path, *sorted(Path(samples.__file__).parent.glob("*/sharded*/"))]
+        self.samples = [{x.name: x.read_bytes() for x in sorted(each.iterdir())} for each in saved]
+
+    def write(self, chance, folder):
+        files = chance.choice(self.samples)
+        damaged = chance.choice(list(files))
+        (path := folder / "input.sharded").mkdir()
+        for name, data in files.items():
+            data = mutations.damage_index(chance, data) if name == damaged else data
+            (path / name).write_bytes(data)
+        return path
+
+    def attempt(self, chance, path):
+        queries, k = samples.data("real")[2][0], chance.choice([1, 5, 200])
+        try:
+            index = rq.load(path)
+            index.describe()
+            found = index.search(queries, k=k, nprobe=chance.choice([None, 1, 1000]))
+        except (ValueError, TypeError):
+            return False
+        assert found.ids.shape == found.distances.shape == (len(queries), k)
         return True
 
 
@@ -213,6 +261,30 @@ def _arrow():
     return [(end, _saved(save, pyarrow.table(each))) for end, save in writers for each in tables]
 
 
+def _hdf5():
+    def written(arrays, attributes, storage, **options):
+        with h5py.File(buffer := io.BytesIO(), "w", **options) as file:
+            file.attrs.update({"distance": "angular"} if "train" in arrays else {})
+            for name, array in arrays.items():
+                file.create_dataset(name, data=array, **storage).attrs.update(attributes)
+        return buffer.getvalue()
+
+    words = np.array(list("abcdeé"), h5py.string_dtype())
+    contents = [SETS, {"train": X, "test": X[:2]}, {"group/e": X, "words": words}]
+    files = [
+        ("h5", written(arrays, {}, storage, libver=version))
+        for arrays in contents
+        for storage in ({}, {"compression": "gzip"})
+        for version in ("earliest", "latest")
+    ]
+    matlab = written({"X": X.T}, {"MATLAB_class": np.bytes_("single")}, {}, userblock_size=512)
+    return [*files, ("mat", b"MATLAB 7.3 MAT-file".ljust(512) + matlab[512:])]
+
+
+def _shards():
+    return _arrays() + _tables() + _json() + _arrow()
+
+
 def _matlab():
     arrays = {"X": X, "ids": np.arange(6), "words": np.array(list("abcdeé"), object)}
     files = [_saved(scipy.io.savemat, arrays, do_compression=each) for each in (False, True)]
@@ -221,6 +293,7 @@ def _matlab():
 
 TARGETS = {
     "index": Loader,
+    "sharded": ShardedLoader,
     "vecs": partial(Reader, _vecs, mutations.WORDS),
     "bin": partial(Reader, _bins, mutations.WORDS),
     "arrays": partial(Reader, _arrays, mutations.WORDS + mutations.TOKENS),
@@ -228,5 +301,7 @@ TARGETS = {
     "json": partial(Reader, _json, mutations.TOKENS),
     "streams": partial(Reader, _streams, mutations.WORDS + mutations.TOKENS),
     "arrow": partial(Reader, _arrow, mutations.WORDS),
+    "folder": partial(FolderReader, _shards, mutations.WORDS + mutations.TOKENS),
+    "hdf5": partial(Reader, _hdf5, mutations.WORDS),
     "matlab": partial(Reader, _matlab, mutations.WORDS),
 }
