@@ -12,7 +12,7 @@ import numpy as np
 from rabitq_jax.core import checks, keys, memory, parallel
 from rabitq_jax.core.arrays import is_traced
 from rabitq_jax.core.node import Array
-from rabitq_jax.indexes import filters, traced
+from rabitq_jax.indexes import curves, filters, traced
 from rabitq_jax.indexes.calibrated import NO_TARGET
 from rabitq_jax.indexes.calibration import DEFAULT_TARGET
 from rabitq_jax.indexes.filters import Filter
@@ -145,6 +145,7 @@ class Index(Writable):
                 raise ValueError(f"it holds {type(segment.structure).__name__}")
         if self.pending is not None:
             raise ValueError("it names a calibration that is pending")
+        curves.check(self.curves)
         structure = self.main.structure
         structure.describe()
         self._describe_items()

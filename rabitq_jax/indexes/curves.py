@@ -30,6 +30,16 @@ class Effort(NamedTuple):
         return self.amount >= other.amount and self.stop.slack >= other.stop.slack
 
 
+def check(curves: Curves) -> None:
+    """For curves from a file."""
+    for k, points in curves:
+        if k < 1 or not points:
+            raise ValueError("a curve of its recall is empty")
+        for recall, effort, slack in points:
+            if math.isinf(recall) or recall > 1 or effort < 0 or abs(slack or 0) > 1e6:
+                raise ValueError(f"a curve of its recall has the point {recall, effort, slack}")
+
+
 def stop_for(slack: float | None, k: int, recall: float, gain: float = 0.0) -> Stop | None:
     return None if slack is None else Stop(slack, max(k, LEAST_DEPTH), recall, gain)
 

@@ -124,6 +124,11 @@ class EncodedDocuments(Documents):
 
     effort_exponent = 0.8
 
+    def _inspect(self) -> None:
+        super()._inspect()
+        if isinstance(self.inner, Documents):
+            raise ValueError("its encodings are held as documents")
+
     def describe(self) -> dict[str, Any]:
         precision, inner = self.store.precision, self.inner.describe()
         return {

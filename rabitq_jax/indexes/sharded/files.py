@@ -6,13 +6,16 @@ import re
 import secrets
 from collections.abc import Mapping
 
+from rabitq_jax.core.memory import on_host
 from rabitq_jax.core.node import Node, static
 from rabitq_jax.indexes.base import Index
 from rabitq_jax.indexes.ids import from_words
+from rabitq_jax.indexes.sharded.items import input_of
 from rabitq_jax.indexes.sharded.mesh import Placement
 from rabitq_jax.io.atomic import Path
 from rabitq_jax.io.errors import FileFormatError
 from rabitq_jax.io.index_files import index_file
+from rabitq_jax.kernels.backends import native_kernels
 
 MANIFEST = "manifest"
 _SHARD_NAME = re.compile(r"shard-\d+-of-\d+\.([0-9a-f]{12})\.rq")
@@ -99,6 +102,11 @@ def load(folder: Path, placement: Placement, verify: bool) -> dict[int, Index]:
         shard = index_file.load(path, verify=verify)
         if not isinstance(shard, Index) or from_words(shard.layout) != manifest.layouts[number]:
             raise FileFormatError(f"{path} is not shard {number} of this index; restore that file")
+        try:  # A kernel names an array of the wrong type or shape, and the mesh's trace would not.
+            with native_kernels():
+                on_host(shard).search(*input_of(type(shard)).none(shard.dim), k=1)  # type: ignore[attr-defined]
+        except ValueError as error:
+            raise FileFormatError(f"{path} is damaged: {error}") from error
         return shard
 
     return placement.each(load_shard)

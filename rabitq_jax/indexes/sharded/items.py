@@ -25,6 +25,11 @@ class Vectors:
         return checks.matrix(name, values, dim)
 
     @staticmethod
+    def none(dim: int) -> tuple[Array, ...]:
+        """No queries, as `search` takes them."""
+        return (np.zeros((0, dim), np.float32),)
+
+    @staticmethod
     def arguments(items: np.ndarray) -> tuple[Array, ...]:
         """Items as `build` and `add` take them."""
         return (items,)
@@ -58,6 +63,10 @@ class Sets:
         if (sets := TokenSets.of(name, values, lengths, dim)).traced:
             raise TypeError(f"{name} must be concrete arrays: call this outside jit")
         return sets
+
+    @staticmethod
+    def none(dim: int) -> tuple[Array, ...]:
+        return np.zeros((0, dim), np.float32), np.zeros(0, np.int32)
 
     @staticmethod
     def arguments(items: TokenSets) -> tuple[Array, ...]:

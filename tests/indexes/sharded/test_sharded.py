@@ -10,8 +10,9 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import rabitq_jax as rq
+from rabitq_jax.io.index_files import migrations
 from rabitq_jax.kernels import backends
-from tests import reference
+from tests import index_bytes, reference
 
 VECTORS, QUERIES = reference.clustered(4003, 32)
 TRUTH = reference.neighbors(VECTORS, QUERIES)
@@ -307,6 +308,18 @@ def test_one_damaged_shard_fails_the_search_and_leaves_no_device_waiting(index):
     with pytest.raises(jax.errors.JaxRuntimeError, match="search of shard 2 failed"):
         np.asarray(jax.jit(lambda x, q: x.search(q).ids)(damaged, QUERIES))
     assert reference.recall(index.search(QUERIES).ids, TRUTH) > 0.9
+
+
+def test_a_shard_with_an_array_of_the_wrong_type_is_refused_at_load(index, tmp_path):
+    index.save(tmp_path)
+    (path,) = tmp_path.glob("shard-1-*")
+    header, body = index_bytes.split(path.read_bytes())
+    arrays = header["fields"]["main"]["fields"]["structure"]["fields"]["arrays"]["fields"]
+    arrays["blocks"]["dtype"] = "int8"
+    path.unlink()
+    path.write_bytes(index_bytes.join(header, body, version=migrations.VERSION))
+    with pytest.raises(rq.FileFormatError, match="shard-1.* is damaged: blocks must be uint8"):
+        rq.load(tmp_path)
 
 
 def test_bad_input_is_named(index):

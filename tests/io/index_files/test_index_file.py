@@ -27,6 +27,7 @@ from rabitq_jax.io.index_files import index_file
 from rabitq_jax.rotation import Rotation
 from tests import reference
 from tests.index_bytes import join, split
+from tests.release import samples
 
 VECTORS, QUERIES = reference.clustered(300, 24)
 
@@ -191,6 +192,7 @@ def test_other_files_are_refused(tmp_path, data, message):
         ("main structure bits", 40),
         ("main share", 0.0),
         ("target", [0, 0.5]),
+        ("curves", [[10, [[-np.inf, 2, 0.1], [0.99, 4, 0.1]]]]),
     ],
 )
 def test_parts_that_do_not_fit_are_refused(path, route, value):
@@ -201,6 +203,14 @@ def test_parts_that_do_not_fit_are_refused(path, route, value):
     path.write_bytes(join(header, body))
     with pytest.raises(FileFormatError, match="do not fit together"):
         rq.load(path)
+
+
+def test_documents_in_the_place_of_their_encodings_are_refused(tmp_path):
+    index = samples.build("multivector")
+    nested = index.main.structure.replace(inner=index.main.structure)
+    index_file.save(index.replace(main=index.main.replace(structure=nested)), tmp_path / "x")
+    with pytest.raises(FileFormatError, match="encodings are held as documents"):
+        rq.load(tmp_path / "x")
 
 
 def test_the_parts_of_every_node_are_inspected(index, tmp_path):
