@@ -108,9 +108,8 @@ class Lists(InvertedLists):
         """What the codes of some rows stand for, in the rotated space."""
         arrays = memory.on_host(self.arrays)
         block, lane = writer.places_of(arrays, rows)
-        signs = scan.BYTE_SIGNS[arrays.blocks[block, :, scan.COLUMNS[lane]]]
-        signs = signs.reshape(len(rows), self.rotation.size)
-        y, scales = signs / 2, arrays.block_factors[block, 1, lane]
+        signs = scan.unpack_bits(arrays.blocks[block, :, scan.COLUMNS[lane]])
+        y, scales = signs - np.float32(0.5), arrays.block_factors[block, 1, lane]
         if self.bits > 1:
             codes = arrays.fine_codes[rows]
             y, scales = fine_codes.points(codes, signs, self.bits), fine_codes.factors(codes)[:, 1]

@@ -19,7 +19,6 @@ MAX_ENTRY = 63
 # A block is (code bytes, BLOCK), with code i in column COLUMNS[i]. See kernels/common/table_scan.h.
 COLUMNS = np.arange(BLOCK, dtype=np.int32) % 16 * 2 + np.arange(BLOCK, dtype=np.int32) // 16
 NIBBLE_BITS = (np.arange(16)[None] >> np.arange(4)[:, None] & 1).astype(np.int32)  # (4, 16)
-BYTE_SIGNS = (np.arange(256)[:, None] >> np.arange(8)[None] & 1).astype(np.float32) * 2 - 1
 
 
 def pack_bits(bits: Array) -> Array:
@@ -48,11 +47,18 @@ def sum_entries(tables: Array, blocks: Array) -> Array:
     return entries.sum(-2, dtype=jnp.int32)[..., COLUMNS]
 
 
-def signs_of(blocks: Array) -> Array:
-    """In JAX: (blocks, bytes, BLOCK) to float32 ±1, (blocks x BLOCK, 8 x bytes)."""
+def bits_of(blocks: Array) -> Array:
+    """In JAX: (blocks, bytes, BLOCK) to uint8 zeros and ones, (blocks x BLOCK, 8 x bytes)."""
     count, width, _ = blocks.shape
     codes = blocks.reshape(count, width, BLOCK // 2, 2).transpose(0, 3, 2, 1)  # See COLUMNS.
-    return jnp.asarray(BYTE_SIGNS)[codes].reshape(count * BLOCK, 8 * width)  # Faster than shifts.
+    # A table of each byte's bits is a little faster under AVX2, but half as fast under AVX-512.
+    bits = codes.reshape(count * BLOCK, width, 1) >> np.arange(8, dtype=np.uint8)[None, None] & 1
+    return bits.reshape(count * BLOCK, 8 * width)
+
+
+def signs_of(blocks: Array) -> Array:
+    """`bits_of` as float32 ±1."""
+    return bits_of(blocks).astype(jnp.float32) * 2 - 1
 
 
 def table_noise(query: Array) -> Array:

@@ -27,6 +27,6 @@ def factors(rows: Array) -> Array:
 
 
 def points(rows: Array, signs: Array, bits: int) -> Array:
-    """The codes' y, from their rows and their signs as ±1."""
-    low = bit_fields.unpack(rows[:, FACTOR_BYTES:], bits - 1)
-    return low.astype(np.float32) + ((signs - 1) * 2.0 ** (bits - 2) + 0.5)
+    """The codes' y, from their rows and their signs as uint8 zeros and ones."""
+    levels = signs << bits - 1 | bit_fields.unpack(rows[:, FACTOR_BYTES:], bits - 1)
+    return levels.astype(np.float32) - (2**bits - 1) / 2

@@ -75,14 +75,14 @@ def _bounds(arrays: ListArrays, settings: Settings, tile: Tile) -> Array:
     size, fine = arrays.centroids.exact.shape[1], settings.bits > 1
     weight = 1 if settings.metric == "ip" else 2
     blocks = tile.first_block + jnp.arange(len(tile.rows) // BLOCK, dtype=jnp.int32)
-    signs = scan.signs_of(arrays.blocks[blocks])
     if fine:
         rows = arrays.fine_codes[tile.rows]
-        y = fine_codes.points(rows, signs, settings.bits)
+        y = fine_codes.points(rows, scan.bits_of(arrays.blocks[blocks]), settings.bits)
         _, scale, bias = fine_codes.factors(rows).T
         products, epsilon = rotate.products(tile.residuals, y), jnp.float32(settings.fine_epsilon)
         deviation = settings.fine_length * settings.fine_sine
     else:  # These codes' bias includes their product with the centroid.
+        signs = scan.signs_of(arrays.blocks[blocks])
         bias, scale = arrays.block_factors[blocks].swapaxes(0, 1).reshape(2, -1)
         products, epsilon = rotate.products(tile.rotated / 2, signs), jnp.float32(settings.epsilon)
         if settings.depth:
