@@ -42,6 +42,10 @@ macro(add_instruction_set name header)
   target_compile_definitions(${name} PRIVATE RABITQ_ISA=${name} RABITQ_ISA_HEADER="simd/${header}.h")
   target_compile_options(${name} PRIVATE ${ARGN})
   target_link_libraries(${name} PRIVATE options)
+  if(RABITQ_SANITIZE)  # Only here, as GCC forgets the pragmas of a precompiled header and warns.
+    target_precompile_headers(${name} PRIVATE simd/simd.h)
+    target_compile_options(${name} PRIVATE -w)
+  endif()
   list(APPEND kernel_objects $<TARGET_OBJECTS:${name}>)
 endmacro()
 
