@@ -3,7 +3,7 @@
 import collections
 import contextvars
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -14,9 +14,11 @@ Result = TypeVar("Result")
 MOST = 8  # More would only wait for the interpreter's lock, each with a piece in memory.
 
 
-def each(function: Callable[[Piece], Result], pieces: Iterable[Piece]) -> Iterator[Result]:
+def each(
+    function: Callable[[Piece], Result], pieces: Iterable[Piece], most: int = MOST
+) -> Generator[Result, None, None]:
     """`map`. The pieces are taken in the calling thread, and only a few ahead of the results."""
-    pieces, threads = iter(pieces), min(_native.thread_count(), MOST)
+    pieces, threads = iter(pieces), min(_native.thread_count(), most)
     first = list(itertools.islice(pieces, 2))
     pieces = itertools.chain(first, pieces)
     if threads > 1 and len(first) > 1:

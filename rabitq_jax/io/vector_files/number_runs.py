@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rabitq_jax.core import checks, threads
+from rabitq_jax.core import checks
 
-PIECE = 1 << 19  # The bytes of text that one thread takes at a time.
+PIECE = 1 << 19  # The bytes of text that are taken at a time, so that they stay in the cache.
 _COMMA_AS_POINT = bytes.maketrans(b",.", b".!")
 
 
@@ -38,7 +38,7 @@ def cut(
         stop = data.find(b"\n", start + PIECE) + 1 or len(data)
         pieces.append(data[start:stop])
         start = stop
-    if not all(parts := list(threads.each(cut_piece, pieces))):
+    if not all(parts := list(map(cut_piece, pieces))):
         return None
     matrices, others = zip(*parts, strict=True)
     return np.concatenate(matrices), b"".join(others)

@@ -5,15 +5,18 @@ which accepts more spellings and knows the line of each fault.
 """
 
 import collections
+import contextlib
+import copy
 import csv
 import dataclasses
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rabitq_jax.core import threads
 from rabitq_jax.io.errors import FileFormatError
 from rabitq_jax.io.vector_files import arrow_text, cells, columns, dialect, heading
 from rabitq_jax.io.vector_files.collector import Collector
@@ -27,6 +30,7 @@ from rabitq_jax.io.vector_files.vector_file import Options, VectorFile, quoted
 SAMPLE_BYTES = 1 << 17
 MIN_SAMPLE = 9  # Rows, however long.
 BATCH_CELLS = 1 << 16
+THREADS = 4  # Each holds a few blocks in memory.
 MAX_CELL = 1 << 24  # One cell may hold a whole vector.
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _SQL = re.compile(
@@ -59,6 +63,19 @@ def _top(first: Block, options: Options) -> tuple[Dialect, Heading]:
     return found, heading.read(sample, options.header)
 
 
+class _Parsed(NamedTuple):
+    """A block, and what Arrow made of it if anything.
+
+    Attributes:
+      before, after: what was known of the numbers when it was parsed, and with it.
+    """
+
+    block: Block
+    found: tuple[Any, dict[str, Any]] | None
+    before: Numbers
+    after: Numbers
+
+
 class _Table:
     """A table as it is being read. Its first block settles what its columns are for."""
 
@@ -69,7 +86,8 @@ class _Table:
         self.dialect, self.head = _top(first, options)
         head, start = self.head, self.head.data[0].line
         *above, rest = first.data.split(b"\n", start - first.line)
-        self.blocks = itertools.chain(iter([Block(start, rest)]), blocks)
+        blocks = itertools.chain(iter([Block(start, rest)]), blocks)
+        self.parts = threads.each(self._parse, blocks, THREADS)
         self.width = max(head.width, len(head.names or ()))
         self.header = head.header and head.header.cells
         # Names that are numbers would pass for a vector where two files were joined.
@@ -97,9 +115,10 @@ class _Table:
             self.found.numbers.settle(["\0".join(row) for row in picked], "\0")
 
     def read(self) -> VectorFile:
-        for block in self.blocks:
-            if not self._add_usual(block):
-                self._add_by_rows(block)
+        with contextlib.closing(self.parts):
+            for part in self.parts:
+                if not self._add_usual(part):
+                    self._add_by_rows(part.block)
         notes = self.found.notes
         if above := self.head.above:
             span = f"lines {above[0].line} to " if len(above) > 1 else "line "
@@ -116,16 +135,22 @@ class _Table:
             self._drop_totals()
         return self.found.finish()
 
-    def _add_usual(self, block: Block) -> bool:
-        numbers, choice = self.found.numbers, self.choice
-        line = self.header_line
-        if line and (block.data.startswith(line) or b"\n" + line in block.data):
+    def _parse(self, block: Block) -> _Parsed:
+        """It changes nothing, so other threads may run it ahead."""
+        before = copy.copy(self.found.numbers)
+        after, line, found = copy.copy(before), self.header_line, None
+        if not (line and (block.data.startswith(line) or b"\n" + line in block.data)):
+            layout = self.dialect, self.width, self.choice, self.empty
+            found = arrow_text.parse(block.data, *layout, after)
+        return _Parsed(block, found, before, after)
+
+    def _add_usual(self, part: _Parsed) -> bool:
+        if vars(part.before) != vars(self.found.numbers):  # A block in between told more.
+            part = self._parse(part.block)
+        if part.found is None:
             return False
-        parsed = arrow_text.parse(block.data, self.dialect, self.width, choice, self.empty, numbers)
-        if parsed is None:
-            return False
-        vectors, tags = parsed
-        if not choice.packed:
+        self.found.numbers, (vectors, tags) = part.after, part.found
+        if not self.choice.packed:
             self.found.add(vectors)
         else:
             try:
@@ -143,8 +168,8 @@ class _Table:
             """The block's, and the next one's if a quoted cell runs on."""
             while pending:
                 yield pending.popleft()
-                if not pending and (following := next(self.blocks, None)):
-                    pending.extend(following.lines())
+                if not pending and (following := next(self.parts, None)):
+                    pending.extend(following.block.lines())
 
         batch: list[Row] = []
         for row in self.dialect.rows(lines(), block.line):

@@ -11,7 +11,7 @@ import numpy as np
 from rabitq_jax.io.errors import FileFormatError
 from rabitq_jax.io.vector_files import streams
 
-BLOCK = 1 << 22
+BLOCK = 1 << 21
 NEWLINE = b"\n"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -81,7 +81,7 @@ def _pieces(stream: io.BufferedReader, encoding: str) -> Iterator[bytes]:
 
     while data := read(source.read, BLOCK) + read(source.readline):
         quotes, more, extra = _count(data, b'"'), [], 0
-        while quotes % 2 and extra < BLOCK // 4 and (line := read(source.readline)):
+        while quotes % 2 and extra < BLOCK // 2 and (line := read(source.readline)):
             more.append(line)
             quotes, extra = quotes + line.count(b'"'), extra + len(line)
         data = b"".join([data, *more])

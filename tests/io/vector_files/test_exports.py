@@ -294,12 +294,22 @@ def test_arrow_and_the_rows_agree(read, monkeypatch, separator):
     content = frame.to_csv(sep=separator, decimal=",."[separator != ";"])
     parse, taken = arrow_text.parse, []
     monkeypatch.setattr(text, "BLOCK", 500)
-    for each in lambda *x: taken.append(parse(*x)) or taken[-1], lambda *_: None:
+    for each in lambda *x: taken.append(own := parse(*x)) or own, lambda *_: None:
         monkeypatch.setattr(arrow_text, "parse", each)
         found = read("x.csv", content)
         assert np.array_equal(found.vectors, np.tile(X, (20, 1))) and found.labels == TEXTS * 20
         assert found.ids.tolist() == list(range(140))
     assert any(taken)
+
+
+def test_a_decimal_mark_that_shows_late_holds_for_blocks_parsed_ahead(read, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK", 100)
+    whole, commas, points = "1\t2\n" * 300, "1,5\t2\n" * 20, "1.5\t2\n" * 20
+    for late in commas, points:
+        found = read("x.tsv", whole + late + whole)
+        assert found.vectors[:, 0].tolist() == [1] * 300 + [1.5] * 20 + [1] * 300
+    with pytest.raises(FileFormatError, match="line 351"):
+        read("x.tsv", whole + commas + whole[:120] + points)
 
 
 def test_an_empty_arrow_list_with_a_damaged_offset_does_not_abort(tmp_path):

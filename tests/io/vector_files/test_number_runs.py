@@ -24,7 +24,7 @@ def cuts(monkeypatch):
     cut, results = number_runs.cut, []
     monkeypatch.setattr(text, "BLOCK", 8000)
     monkeypatch.setattr(number_runs, "PIECE", 1000)
-    monkeypatch.setattr(number_runs, "cut", lambda *x: results.append(cut(*x)) or results[-1])
+    monkeypatch.setattr(number_runs, "cut", lambda *x: results.append(own := cut(*x)) or own)
     return results
 
 
@@ -45,7 +45,7 @@ def test_wide_tables_are_cut(tmp_path, cuts, content, labels):
     (tmp_path / "x").write_bytes(content.encode())
     found = read_vectors(tmp_path / "x")
     assert np.array_equal(found.vectors, X) and found.labels == labels
-    assert np.array_equal(np.concatenate([cut[0] for cut in cuts if cut]), X)
+    assert sum(len(cut[0]) for cut in cuts if cut) == len(X)
 
 
 @pytest.mark.parametrize(
