@@ -106,7 +106,8 @@ def read_hdf5(path: str, options: Options) -> VectorFile:
             shape = (item.size,) if item.ndim == 2 and 1 in item.shape else item.shape[::-1]
             members[str(name)] = Member(shape, item.dtype, lambda: read(item).T.reshape(shape))
 
-    if _run_apart(hdf5_trial, path).returncode < 0:
+    has_python = sys.executable and not getattr(sys, "frozen", False)  # An application may not.
+    if has_python and _run_apart(hdf5_trial, path).returncode < 0:
         raise FileFormatError(
             "it is not a whole HDF5 file: the HDF5 library hangs or crashes on it"
         )

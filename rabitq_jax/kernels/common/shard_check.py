@@ -22,6 +22,5 @@ _KERNEL = Kernel("shard_check", _twin)
 
 def checked(results: Array, work: Array) -> Array:
     """int32 `results` (queries, shards, n), unless any `work` (queries, shards, 2) is negative."""
-    return _KERNEL({"results": results, "work": work}, {}, {"checked": (results.shape, np.int32)})[
-        0
-    ]
+    shapes = {"checked": (results.shape, np.int32)}
+    return _KERNEL({"results": results, "work": work}, {}, shapes)[0]

@@ -13,6 +13,7 @@ import rabitq_jax as rq
 from rabitq_jax.io.index_files import migrations
 from rabitq_jax.kernels import backends
 from tests import index_bytes, reference
+from tests.release import samples
 
 VECTORS, QUERIES = reference.clustered(4003, 32)
 TRUTH = reference.neighbors(VECTORS, QUERIES)
@@ -308,6 +309,13 @@ def test_one_damaged_shard_fails_the_search_and_leaves_no_device_waiting(index):
     with pytest.raises(jax.errors.JaxRuntimeError, match="search of shard 2 failed"):
         np.asarray(jax.jit(lambda x, q: x.search(q).ids)(damaged, QUERIES))
     assert reference.recall(index.search(QUERIES).ids, TRUTH) > 0.9
+
+
+@pytest.mark.parametrize("name", ["flat-codes-4", "graph", "projection", "multivector-pq"])
+def test_sound_shards_of_each_kind_pass_the_check_at_load(name, tmp_path):
+    index = rq.ShardedIndex.from_shards([samples.build(name)], mesh=row_of(1))
+    index.save(tmp_path)
+    np.testing.assert_array_equal(rq.load(tmp_path).ids, index.ids)
 
 
 def test_a_shard_with_an_array_of_the_wrong_type_is_refused_at_load(index, tmp_path):

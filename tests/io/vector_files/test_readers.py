@@ -159,6 +159,11 @@ def test_hdf5_that_cannot_be_used(tmp_path):
             read_vectors(tmp_path / f"{name}.hdf5")
 
 
+def test_hdf5_is_read_where_no_interpreter_can_be_started(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.executable", "")
+    assert np.array_equal(read_vectors(write_archive(tmp_path / "x.h5", {"train": X})).vectors, X)
+
+
 @pytest.mark.parametrize("place", ["attribute", "labels"])
 def test_hdf5_with_a_damaged_heap_of_strings_does_not_hang(tmp_path, place):
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
