@@ -10,6 +10,7 @@
 #include <cstdio>
 #include <cstring>
 #include <map>
+#include <set>
 
 #include "testing/recorded_call.h"
 
@@ -131,21 +132,35 @@ bool replay(const std::filesystem::path& folder, int every) {
   std::map<std::string, int> seen;
   std::map<std::string, bool> judged;  // For each kernel: whether any call could have failed.
   std::map<std::string, Tally> tallies;
+  const auto backends = supported_backends();
+  const auto compare = [&](const RecordedCall& call) {
+    const auto expected = call.run("portable");
+    if (!judged[call.kernel]) judged[call.kernel] = rule_can_fail(call, expected);
+    for (const std::string& backend : backends) {
+      if (backend == "portable" && backends.size() > 1) continue;
+      tallies[path_of(call) + " on " + backend].add(call, expected, call.run(backend));
+    }
+  };
+  std::vector<std::string> skipped;
   for (const auto& entry : std::filesystem::directory_iterator(folder)) {
     if (entry.path().extension() != ".calls") continue;
     std::ifstream file(entry.path());
     for (std::string text; std::getline(file, text);) {
       const int number = seen[text.substr(0, text.find(' '))]++;
-      if (number >= kFirstCalls && number % every) continue;
-      const RecordedCall call(folder, text);
-      const auto expected = call.run("portable");
-      if (!judged[call.kernel]) judged[call.kernel] = rule_can_fail(call, expected);
-      const auto backends = supported_backends();
-      for (const std::string& backend : backends) {
-        if (backend == "portable" && backends.size() > 1) continue;
-        tallies[path_of(call) + " on " + backend].add(call, expected, call.run(backend));
+      if (number < kFirstCalls || number % every == 0) {
+        compare(RecordedCall(folder, text));
+      } else {
+        skipped.push_back(text);
       }
     }
+  }
+  // One tie can sink the mean of a small sample, so a path that fails is judged by all its calls.
+  std::set<std::string> doubted;
+  for (const auto& [name, tally] : tallies) {
+    if (!tally.passes()) doubted.insert(name.substr(0, name.rfind(" on ")));
+  }
+  for (size_t i = 0; i < skipped.size() && !doubted.empty(); ++i) {
+    if (const RecordedCall call(folder, skipped[i]); doubted.count(path_of(call))) compare(call);
   }
   bool passed = !tallies.empty();
   for (const auto& [name, tally] : tallies) {
