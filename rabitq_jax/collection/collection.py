@@ -77,8 +77,8 @@ class Collection:
         self._writing, self._publishing = threading.RLock(), threading.Lock()
         try:
             # The seed also tells this collection's snapshot from another's.
-            state = dim, metric or "l2", secrets.randbits(62), 0, -1
-            self._database.check_or_create(state if dim else None)
+            state = log.State(dim, metric or "l2", secrets.randbits(62), 0, -1) if dim else None
+            self._database.check_or_create(state)
             self._open(dim, metric)
         except BaseException:
             self._database.close()
@@ -87,18 +87,18 @@ class Collection:
     def _open(self, dim: int | None, metric: str | None) -> None:
         snapshot = load_snapshot(self.path / SNAPSHOT)  # First, so that it is not the newer.
         with self._database.transaction() as connection:
-            state = connection.execute("SELECT dim, metric, seed, writes, last_id FROM state")
-            self.dim, self.metric, seed, writes, last_id = state.fetchone()
+            state = log.state(connection)
+            self.dim, self.metric = state.dim, state.metric
             if dim not in (None, self.dim) or metric not in (None, self.metric):
                 raise ValueError(
                     f"{self.path} has dim={self.dim} and metric={self.metric!r}; leave both out, "
                     "or use another folder"
                 )
-            if not fits(snapshot, seed, last_id):
+            if not fits(snapshot, state):
                 if snapshot is not None:  # Later writes could make it seem to fit.
                     (self.path / SNAPSHOT).unlink(missing_ok=True)
-                snapshot = IVFIndex.build(np.zeros((0, self.dim)), self.metric, key=seed)
-            self._view = View(snapshot, {}).caught_up(connection, writes)
+                snapshot = IVFIndex.build(np.zeros((0, self.dim)), self.metric, key=state.seed)
+            self._view = View(snapshot, {}).caught_up(connection, state.writes)
         self._rebuild_past(SHARE_WHILE_OPEN)
 
     def upsert(self, keys: Sequence[Key], vectors: Any, metadata: Any = None) -> None:
@@ -137,10 +137,10 @@ class Collection:
         with self._writing:
             with self._database.transaction("IMMEDIATE") as connection:
                 view = self._current(connection, self._view)
-                removed = list(log.ids_of(connection, keys).values())
+                removed = view.ids_of(connection, keys)
                 if not removed and not texts:
                     return 0
-                first = connection.execute("SELECT last_id FROM state").fetchone()[0] + 1
+                first = log.state(connection).last_id + 1
                 added = dict(zip(range(first, first + len(texts)), keys, strict=False))
                 view = view.changed(removed, list(added), vectors)
                 log.delete(connection, removed)

@@ -21,6 +21,17 @@ TABLES = (
     "CREATE TABLE fields (name, type, value, id, PRIMARY KEY (name, type, value, id))"
     " WITHOUT ROWID",
 )
+_SIGNS_OF_DAMAGE = (
+    sqlite3.SQLITE_NOTADB,
+    sqlite3.SQLITE_CORRUPT,
+    sqlite3.SQLITE_ERROR,
+    sqlite3.SQLITE_CONSTRAINT,  # No sound write breaks one.
+    0,  # Python raised it, as for text that is not UTF-8.
+)
+
+
+class Damage(sqlite3.DatabaseError):
+    """Rows that no write could have left. A transaction turns it into a `FileFormatError`."""
 
 
 class Database:
@@ -51,9 +62,9 @@ class Database:
                 connection.commit()
 
     def _is_new(self, connection: sqlite3.Connection) -> bool:
-        if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            return True
         if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION:
+            if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                return True
             raise FileFormatError(f"{self.path} is another program's database")
         if (version := connection.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
             raise FileFormatError(
@@ -90,7 +101,7 @@ class Database:
             except IndexError:
                 connection = self._connect()
             yield connection
-        except sqlite3.Error as error:
+        except (sqlite3.Error, UnicodeDecodeError) as error:  # SQLite may quote damaged text.
             raise self._explained(error) from error
         finally:
             if connection is not None:
@@ -107,14 +118,14 @@ class Database:
             connection.execute(f"PRAGMA {setting}")
         return connection
 
-    def _explained(self, error: sqlite3.Error) -> Exception:
+    def _explained(self, error: Exception) -> Exception:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code == sqlite3.SQLITE_BUSY:
             return TimeoutError(
                 f"another process has been writing to {self.path.parent} for {self.timeout:g} s, "
                 "so nothing was changed; try again, or open it with a longer timeout="
             )
-        if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+        if code in _SIGNS_OF_DAMAGE:
             return FileFormatError(f"{self.path} is damaged or of another kind: {error}")
         number = errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO
         return OSError(number, f"{error}, so nothing was changed", os.fspath(self.path))

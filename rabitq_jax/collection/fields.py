@@ -61,9 +61,9 @@ def _typed(value: Any) -> tuple[int, Any] | None:
     return NUMBER, value
 
 
-def rows_of(id_: int, text: str) -> Iterator[tuple]:
-    """The rows of `fields` for one item's JSON."""
-    for name, value in json.loads(text).items():
+def rows_of(id_: int, metadata: dict[str, Any]) -> Iterator[tuple]:
+    """The rows of `fields` for one item's metadata, which has been through JSON."""
+    for name, value in metadata.items():
         if typed := _typed(value):
             yield name, *typed, id_
 

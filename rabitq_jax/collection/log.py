@@ -1,17 +1,40 @@
 """Reads and writes a collection's items. An id is never used twice, and its item never changes."""
 
+import contextlib
 import json
 import sqlite3
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rabitq_jax.collection import fields
-from rabitq_jax.io.errors import FileFormatError
+from rabitq_jax.collection.database import Damage
+from rabitq_jax.core import checks
 
 Key = str | int
 BATCH = 500  # Values in one statement. Older SQLite takes at most 999.
+
+
+class State(NamedTuple):
+    """The one row of the table `state`."""
+
+    dim: int
+    metric: str
+    seed: int
+    writes: int
+    last_id: int
+
+
+def state(connection: sqlite3.Connection) -> State:
+    match connection.execute("SELECT dim, metric, seed, writes, last_id FROM state").fetchall():
+        case [(int(dim), metric, int(seed), int(writes), int(last_id)) as row] if (
+            0 < dim <= checks.MAX_DIM
+            and metric in checks.METRICS
+            and all(0 <= count < 2**62 for count in (seed, writes, last_id + 1))
+        ):
+            return State(*row)
+    raise Damage("its table `state` is not one row of possible values")
 
 
 def as_key(value: Any) -> Key:
@@ -45,7 +68,12 @@ def ids_of(connection: sqlite3.Connection, keys: Sequence[Key]) -> dict[Key, int
 
 
 def all_keys(connection: sqlite3.Connection) -> dict[int, Key]:
-    return dict(connection.execute("SELECT id, key FROM items"))
+    keys = dict(connection.execute("SELECT id, key FROM items"))
+    if set(map(type, keys.values())) - {int, str} or set(map(type, keys)) - {int}:
+        raise Damage("an item's key or id is of the wrong type")
+    if keys and not 0 <= min(keys) <= max(keys) <= state(connection).last_id:
+        raise Damage("an item has an id that was never given out")
+    return keys
 
 
 def has_metadata(connection: sqlite3.Connection) -> bool:
@@ -54,7 +82,11 @@ def has_metadata(connection: sqlite3.Connection) -> bool:
 
 def metadata(connection: sqlite3.Connection, ids: Sequence[int]) -> list[dict[str, Any]]:
     texts = dict(_rows(connection, "SELECT id, json FROM metadata WHERE id", ids))
-    return json.loads(f"[{','.join([texts.get(id_, '{}') for id_ in ids])}]")
+    with contextlib.suppress(TypeError, ValueError, RecursionError):
+        found = json.loads(f"[{','.join([texts.get(id_, '{}') for id_ in ids])}]")
+        if len(found) == len(ids) and not set(map(type, found)) - {dict}:
+            return found
+    raise Damage("an item's metadata is not a JSON object")
 
 
 def vectors(connection: sqlite3.Connection, ids: Sequence[int], dim: int) -> np.ndarray:
@@ -63,17 +95,19 @@ def vectors(connection: sqlite3.Connection, ids: Sequence[int], dim: int) -> np.
         some = ids[first : first + BATCH]
         blobs = dict(_rows(connection, "SELECT id, vector FROM vectors WHERE id", some))
         if any(not isinstance(blobs.get(i), bytes) or len(blobs[i]) != 4 * dim for i in some):
-            raise FileFormatError("the collection is damaged: an item lacks its vector")
+            raise Damage("an item lacks its vector")
         data = b"".join([blobs[id_] for id_ in some])
         found[first : first + BATCH] = np.frombuffer(data, "<f4").reshape(-1, dim)
+        if not np.isfinite(found[first : first + BATCH]).all():
+            raise Damage("an item's vector has NaN or infinity")
     return found
 
 
 def delete(connection: sqlite3.Connection, ids: Sequence[int]) -> None:
-    texts = list(_rows(connection, "SELECT id, json FROM metadata WHERE id", ids))
+    described = zip(ids, metadata(connection, ids), strict=True)
     connection.executemany(
         "DELETE FROM fields WHERE name = ? AND type = ? AND value = ? AND id = ?",
-        (row for pair in texts for row in fields.rows_of(*pair)),
+        (row for pair in described for row in fields.rows_of(*pair)),
     )
     for table in ("items", "vectors", "metadata"):
         connection.executemany(f"DELETE FROM {table} WHERE id = ?", zip(ids))
@@ -93,5 +127,5 @@ def insert(
     connection.executemany("INSERT INTO metadata VALUES (?, ?)", described)
     connection.executemany(
         "INSERT INTO fields VALUES (?, ?, ?, ?)",
-        (row for pair in described for row in fields.rows_of(*pair)),
+        (row for id_, text in described for row in fields.rows_of(id_, json.loads(text))),
     )

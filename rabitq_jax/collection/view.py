@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rabitq_jax.collection import fields, log
+from rabitq_jax.collection.database import Damage
 from rabitq_jax.collection.log import Key
 from rabitq_jax.core import keys as random_keys
 from rabitq_jax.indexes.filters import Filter
@@ -39,6 +40,13 @@ class View:
     changes: int = 0
     has_metadata: bool = False
     filters: dict[str, Filter] = dataclasses.field(default_factory=dict, init=False)
+
+    def ids_of(self, connection: sqlite3.Connection, keys: list[Key]) -> list[int]:
+        """Of those keys that are held."""
+        found = log.ids_of(connection, keys)
+        if any(self.keys.get(id_) != key for key, id_ in found.items()):
+            raise Damage("its table of keys and the index of that table disagree")
+        return list(found.values())
 
     def changed(self, removed: list[int], added: list[int], vectors: np.ndarray) -> "View":
         index = self.index.remove(removed) if removed else self.index
@@ -85,10 +93,11 @@ def load_snapshot(path: Path) -> Any:
         return None
 
 
-def fits(snapshot: Any, seed: int, last_id: int) -> bool:
+def fits(snapshot: Any, state: log.State) -> bool:
     """False for another collection's snapshot, and for one from after a restored database."""
     return (
         isinstance(snapshot, IVFIndex)
-        and np.array_equal(snapshot.seed, random_keys.as_key(seed))
-        and from_words(snapshot.next_id) <= last_id + 1
+        and (snapshot.dim, snapshot.metric) == (state.dim, state.metric)
+        and np.array_equal(snapshot.seed, random_keys.as_key(state.seed))
+        and from_words(snapshot.next_id) <= state.last_id + 1
     )

@@ -223,3 +223,46 @@ def test_other_files_are_refused(change, message, tmp_path):
     path.write_bytes(b"not a database" * 100)
     with pytest.raises(rq.FileFormatError, match="damaged or of another kind"):
         rq.Collection(tmp_path, 12)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("DELETE FROM state", "not one row of possible values"),
+        ("UPDATE state SET dim = 'x'", "not one row of possible values"),
+        ("UPDATE state SET metric = 'l1'", "not one row of possible values"),
+        ("UPDATE state SET seed = -1", "not one row of possible values"),
+        ("UPDATE state SET dim = 5", "lacks its vector"),
+        ("UPDATE state SET last_id = 0", "never given out"),
+        ("UPDATE items SET key = 1.5 WHERE id = 1", "of the wrong type"),
+        ("UPDATE items SET key = CAST(x'ff' AS TEXT) WHERE id = 1", "UTF-8"),
+        ("UPDATE vectors SET vector = x'0000c07f'", "NaN"),
+        ("UPDATE metadata SET json = '{'", "not a JSON object"),
+        ("UPDATE metadata SET json = '[]'", "not a JSON object"),
+        ("INSERT INTO vectors VALUES (2, x'00')", "UNIQUE"),
+        ("PRAGMA writable_schema = ON; DELETE FROM sqlite_master", "no such table"),
+    ],
+)
+def test_a_damaged_database_is_named_and_left_as_it_is(change, message, tmp_path):
+    with rq.Collection(tmp_path, 1) as store:
+        store.upsert(["a", "b"], [[0], [1]], [{"n": 0}, {"n": 1}])
+        store.compact()
+    connection = sqlite3.connect(path := tmp_path / "collection.sqlite")
+    connection.executescript(change)
+    connection.close()
+    before = path.read_bytes()
+    with pytest.raises(rq.FileFormatError, match=f"collection.sqlite is damaged.*{message}"):
+        with rq.Collection(tmp_path) as store:
+            store.get(["a", "b"])
+            store.upsert(["a"], [[2]])
+    assert path.read_bytes() == before
+
+
+def test_a_key_that_leads_to_another_item_does_not_delete_it(tmp_path):
+    with rq.Collection(tmp_path, 1) as store:
+        store.upsert(["zero", "one", "two", "three"], [[0], [1], [2], [3]])
+    data = (path := tmp_path / "collection.sqlite").read_bytes()
+    assert data.count(b"two\2") == 1  # The entry in SQLite's index of the keys.
+    path.write_bytes(data.replace(b"two\2", b"two\3"))
+    with rq.Collection(tmp_path) as store, pytest.raises(rq.FileFormatError, match="is damaged"):
+        store.delete(["two"])

@@ -1,7 +1,9 @@
-"""Random damage to bytes, to text, and to index files behind their checksums."""
+"""Random damage to bytes, to text, to databases, and to index files behind their checksums."""
 
+import contextlib
 import copy
 import math
+import sqlite3
 import struct
 
 import numpy as np
@@ -43,6 +45,29 @@ def damage(chance, data, pieces):
             case 7:
                 del data[at:]
     return bytes(data)
+
+
+def damage_database(chance, path):
+    """Changes bytes in place, or has SQLite change or delete a row."""
+    if chance.random() < 0.6:
+        data = bytearray(path.read_bytes())
+        used = np.flatnonzero(np.frombuffer(data, np.uint8))  # Most of a small file is zeros.
+        for _ in range(chance.choice([1, 1, 2, 8])):
+            piece, at = chance.choice([chance.randbytes(1), bytes(4)]), chance.choice(used)
+            data[at : at + len(piece)] = piece
+        path.write_bytes(data[: chance.choice([None] * 19 + [chance.randrange(2, len(data))])])
+        return
+    value = chance.choice(
+        chance.choice([INTEGERS, FLOATS, TOKENS, [None, "", "[]", "1,2", "ip", b"\xff" * 16]])
+    )
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        table = chance.choice(["state", "items", "vectors", "metadata", "fields"])
+        rows = connection.execute(f"SELECT * FROM {table}")
+        names, row = [each[0] for each in rows.description], chance.choice(rows.fetchall())
+        change = f"UPDATE {table} SET {chance.choice(names)} = ?1"
+        statement = chance.choice([change] * 4 + [f"DELETE FROM {table}"])
+        with contextlib.suppress(sqlite3.IntegrityError):
+            connection.execute(f"{statement} WHERE {names[0]} = ?2", (value, row[0]))
 
 
 def _slots(value):

@@ -1,4 +1,4 @@
-"""Feeds damaged files to the index loader and to each reader, all at the same time.
+"""Feeds damaged files to the index loader, to Collection and to each reader, all at the same time.
 
     python -m tests.fuzz.run [--targets=index,table] [--seconds=600] [--seed=0] [--out=results/fuzz]
 

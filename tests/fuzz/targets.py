@@ -154,6 +154,50 @@ class ShardedLoader:
         return True
 
 
+class Opener:
+    """A collection with a damaged database works, or says that it is damaged."""
+
+    KEYS = [*range(30), *"abcdefghié"]
+
+    def __init__(self, folder):
+        self.rows = np.random.default_rng(0).normal(size=(len(self.KEYS), 4))
+        about = [{"n": n, "tags": ["é"]} if n % 4 else None for n in range(len(self.KEYS))]
+        with rq.Collection(path := folder / "sound", dim=4) as store:
+            store.upsert(self.KEYS, self.rows, about)
+            store.compact()
+            store.upsert(self.KEYS[-5:], self.rows[:5], about[:5])
+        self.files = {file.name: file.read_bytes() for file in path.iterdir()}
+
+    def write(self, chance, folder):
+        (path := folder / "input.collection").mkdir()
+        for name, data in self.files.items():
+            (path / name).write_bytes(data)
+        if chance.random() < 0.3:
+            (path / "snapshot.rq").unlink()
+        mutations.damage_database(chance, path / "collection.sqlite")
+        return path
+
+    def attempt(self, chance, path):
+        keys = chance.sample(self.KEYS, 20)
+        try:
+            with rq.Collection(path) as store:
+                ones = np.ones((2, store.dim))
+                where = chance.choice([None, {"n": {"$gt": 3}}, {"n": {"$ne": 5}}])
+                found = store.search(ones[0], 50, where=where)
+                items = store.get([key for key in keys if key in store])
+                assert all(type(key) in (int, str) for key in store)
+                assert np.isfinite(items.vectors).all()
+                for key, about in zip(found.keys, found.metadata, strict=True):
+                    assert (key is None) == (about is None) and type(about or {}) is dict
+                store.upsert([keys[0], "new"], ones, [{"n": 1}, None])
+                store.delete(keys[1:])
+                store.compact()
+        except rq.FileFormatError as error:
+            assert str(path) in str(error), error
+            return False
+        return True
+
+
 def _saved(save, *arrays, **named):
     save(file := io.BytesIO(), *arrays, **named)
     return file.getvalue()
@@ -294,6 +338,7 @@ def _matlab():
 TARGETS = {
     "index": Loader,
     "sharded": ShardedLoader,
+    "collection": Opener,
     "vecs": partial(Reader, _vecs, mutations.WORDS),
     "bin": partial(Reader, _bins, mutations.WORDS),
     "arrays": partial(Reader, _arrays, mutations.WORDS + mutations.TOKENS),
