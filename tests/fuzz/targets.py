@@ -215,9 +215,10 @@ def _bins():
 
 def _arrays():
     labelled = {"e": X.reshape(2, 3, 4), "lengths": [1, 3], "words": ["é", "b"]}
+    keyed = {f"w{n}": X[n % 6] for n in range(8)}
     return [
         *(("npy", _saved(np.save, x)) for x in (X, X.T, X[0], X.reshape(2, 3, 4))),
-        *(("npz", _saved(np.savez, **arrays)) for arrays in (SETS, labelled)),
+        *(("npz", _saved(np.savez, **arrays)) for arrays in (SETS, labelled, keyed)),
         ("npz", _saved(np.savez_compressed, **SETS)),
         ("safetensors", safetensors.numpy.save(SETS)),
     ]
@@ -272,6 +273,7 @@ def _json():
         records[:1],
         [{key: row} for key, row in keyed.items()],
         [{"bbox": [1, 2], "vector": str(row), "m": {"t": "a"}} for row in rows],
+        [{"top": {"indices": [0, 2, 5], "values": row}} for row in rows],
         [{f"e{n}": x for n, x in enumerate(row)} for row in rows],
     ]
     lines += [("jsonl", "\n".join(map(json.dumps, each)).encode()) for each in batches]

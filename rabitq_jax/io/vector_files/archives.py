@@ -180,6 +180,11 @@ def _check_fits(shape: tuple[int, ...], dtype: np.dtype) -> None:
 def _select(members: dict[str, Member], options: Options) -> VectorFile:
     """The vectors, with the lengths, ids and labels that belong to them."""
     matrices = [name for name, member in members.items() if len(member.shape) > 1]
+    if not matrices and options.name is None:
+        if {"data", "format", "shape"} <= members.keys():
+            raise FileFormatError("it is a sparse matrix of SciPy's; save its .toarray() as .npy")
+        if _are_alike(members):
+            return _read_map(members, options.dim)
     names = matrices if matrices and options.name is None else list(members)
     asked = [name for each in QUERY_NAMES for name in names if name.casefold() == each]
     if options.queries and options.name is None and asked:
@@ -216,6 +221,29 @@ def _select(members: dict[str, Member], options: Options) -> VectorFile:
                 f"np.array({word}, str), or read the vectors alone with --label_column=none"
             )
     return found.tagged({word: beside[word].read() for word in chosen})
+
+
+def _are_alike(members: dict[str, Member]) -> bool:
+    """Whether they are many rows of fractions of one length, so that no name singles one out."""
+    forms = {(member.shape, member.dtype) for member in members.values()}
+    if len(members) < LONG or len(forms) > 1:
+        return False
+    ((shape, dtype),) = forms
+    return len(shape) == 1 and jnp.issubdtype(dtype, jnp.floating)
+
+
+def _read_map(members: dict[str, Member], dim: int | None) -> VectorFile:
+    """Each array is one item's vector, under the item's id or word."""
+    names = sorted(members, key=vector_file.by_numbers)  # HDF5 lists row_10 before row_2.
+    (size,) = members[names[0]].shape
+    if len(names) < size != dim:
+        raise FileFormatError(
+            f"its {len(names):,} arrays of {size:,} numbers may be the vectors or their columns; "
+            "stack them into one matrix, or choose one with --name"
+        )
+    rows = np.stack([np.array(members[name].read()) for name in names])
+    found = dataclasses.replace(as_rows(rows), notes=("a vector from each array",))
+    return found.tagged({"the arrays' names": names})
 
 
 def as_rows(array: np.ndarray, lengths: np.ndarray | None = None) -> VectorFile:

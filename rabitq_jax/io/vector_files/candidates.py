@@ -69,3 +69,14 @@ def best(candidates: Sequence[Candidate], options: Options, noun: str) -> Candid
         tied = listed([each.name for each in winners])
         raise FileFormatError(f"any of {tied} could be the vectors; choose with {flags}")
     return winners[0]
+
+
+def refuse_sparse(chosen: Candidate, candidates: Sequence[Candidate]) -> None:
+    """Sparse vectors with equally many entries would pass for dense ones."""
+    places = re.sub(r"(?i)values$", "indices", chosen.name).casefold()
+    for each in candidates:
+        if each.name != chosen.name and (each.name.casefold(), each.dim) == (places, chosen.dim):
+            raise FileFormatError(
+                f"{chosen.name} and {each.name} are sparse vectors; write them out in full, or "
+                f"take the numbers as they stand with --name={chosen.name}"
+            )

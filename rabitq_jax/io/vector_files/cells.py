@@ -16,6 +16,7 @@ _INTEGER = re.compile(r"[-+]?[0-9]+")
 _BRACKETS = {"[": "]", "(": ")", "{": "}"}
 # Python prints array([1., 2.], dtype=float32) and [np.float32(1.0), np.float32(2.0)].
 _ARRAY = re.compile(r"[A-Za-z_.]{1,30}\(\s*(\[.*\])\s*(?:,[^\[\]]*)?\)", re.DOTALL)
+_MAKER = re.compile(r"c(?=\()|Float(?:16|32|64)(?=\[)")  # R's c(1, 2) and Julia's Float32[1, 2].
 _SCALAR = re.compile(r"(?:(?:np|numpy)\.(?:float|u?int)(?:8|16|32|64)|tensor|Decimal)\(")
 _BASE64 = re.compile(r"[A-Za-z0-9+/]{16}")
 _INNER = re.compile(r"\[([^\[\]]*)\]")
@@ -48,6 +49,8 @@ def vectors_in(cell: str) -> list[str]:
     cell = cell.strip()
     if cell[:1].isalpha() and (call := _ARRAY.fullmatch(cell)):
         cell = call[1]
+    elif maker := _MAKER.match(cell):
+        cell = cell[maker.end() :]
     if cell[:1] in _BRACKETS and cell.endswith(_BRACKETS[cell[0]]):
         cell = cell[1:-1]
     if "[" in cell and len(parts := _INNER.split(cell)) > 1:

@@ -15,6 +15,7 @@ from rabitq_jax.io.vector_files.numerals import Numbers
 from rabitq_jax.io.vector_files.vector_file import VectorFile
 
 _NUMBER_TYPES = {int, float}
+_CONTAINERS = {list: "a list", dict: "an object"}
 
 
 class Collector:
@@ -126,7 +127,7 @@ def _flattened(vectors: list[Any], places: list[str]) -> tuple[np.ndarray, np.nd
         if not _NUMBER_TYPES.issuperset(map(type, vector)):
             odd = (x for x in vector if type(x) not in _NUMBER_TYPES)
             wrong = vector if isinstance(vector, str) else next(odd)
-            shown = "a list" if isinstance(wrong, list | dict) else json.dumps(wrong, default=str)
+            shown = _CONTAINERS.get(type(wrong)) or json.dumps(wrong, default=str)
             raise FileFormatError(f"{place} has {shown[:40]} in place of a number")
         try:
             rows.append(np.fromiter(vector, np.float64, len(vector)))

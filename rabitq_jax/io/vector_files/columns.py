@@ -17,6 +17,7 @@ from rabitq_jax.io.vector_files.vector_file import Options, is_tag_name, listed,
 
 SAMPLE_ROWS = 200  # The columns are judged by these, and every later row must fit.
 _DRESSED_NUMBER = re.compile(r"""[-+(\[{'"=$€£¥\s]*[0-9.,]*[0-9][-0-9.,eE+\s]*[-)\]}'"%$€£¥\s]*""")
+_BOILERPLATE = ("object", "model", "_index", "_type")  # Each record of an API repeats these.
 _DATE = re.compile(r"[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{1,4}")
 
 
@@ -117,6 +118,8 @@ def choose(columns: list[Column], options: Options) -> Choice:
         ordered = sorted(offered, key=lambda found: offered[found][0].place)
         winner = candidates.best(ordered, options, "column of lists")
         chosen, packed = offered[winner], winner.flag is None
+        if options.name is None:
+            candidates.refuse_sparse(winner, [found for found, _ in lists])
     else:
         chosen, packed = numbers, False
     notes = []
@@ -205,9 +208,15 @@ def _coordinates(numbers: list[Column], others: list[Column], typed: bool) -> li
                 f"say which columns do, as in {_flag(series)}"
             )
         numbers = series
-    for column in others:
-        if column.kind != "text" or is_tag_name(column.name):
-            continue
+    wordy = [c for c in others if c.kind == "text" and not is_tag_name(c.name)]
+    # Numbers in an unknown dress, like libsvm's 7:0.25, must not lose to a column of classes.
+    numeric = [] if typed else [column for column in wordy if _mostly_digits(column)]
+    if len(numeric) > len(numbers):
+        raise FileFormatError(
+            f"{len(numeric)} columns hold text like {quoted(numeric[0].values[0])}, and only "
+            f"{len(numbers)} plain numbers; write the vectors out in full, or {remedy}"
+        )
+    for column in wordy:
         texts = [text for text in map(str, column.values) if not _DATE.match(text.strip())]
         dressed = sum(bool(_DRESSED_NUMBER.fullmatch(text[:64])) for text in texts)
         inside = numbers[0].place < column.place < numbers[-1].place
@@ -218,6 +227,11 @@ def _coordinates(numbers: list[Column], others: list[Column], typed: bool) -> li
                 f"it, make it the label with --label_column={column.place + 1}, or {remedy}"
             )
     return list(numbers)
+
+
+def _mostly_digits(column: Column) -> bool:
+    texts = [text[:64] for text in column.present[:16] if not _DATE.match(text.strip())]
+    return 2 * sum(map(str.isdigit, joined := "".join(texts))) >= max(len(joined), 1)
 
 
 def _starts_with_ids(numbers: list[Column], dim: int | None) -> bool:
@@ -254,8 +268,8 @@ def _in_order(columns: list[Column]) -> list[Column]:
 
 def _tags(rest: list[Column]) -> dict[str, Column]:
     def usable(column: Column) -> bool:
-        if column.kind == "text" and column.name.rpartition(".")[2] in ("object", "model"):
-            return len(set(map(str, column.values))) > 1  # Every API response repeats these.
+        if column.kind == "text" and column.name.rpartition(".")[2] in _BOILERPLATE:
+            return len(set(map(str, column.values))) > 1
         if column.nested:
             return column.kind == "text" and not is_tag_name(column.name)
         if column.kind == "list" and str(column.present[0])[:1] in ("[", "{"):

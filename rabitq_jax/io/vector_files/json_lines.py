@@ -107,8 +107,10 @@ def _parse(text: str, first_line: int) -> Any:
         return json.loads(text)
     except json.JSONDecodeError as error:
         line = first_line + error.lineno - 1
+        several = error.msg == "Extra data"
+        remedy = "; put each document on a line of its own, as jq -c does" if several else ""
         raise FileFormatError(
-            f"line {line}, column {error.colno} is not JSON: {error.msg}"
+            f"line {line}, column {error.colno} is not JSON: {error.msg}{remedy}"
         ) from None
     except (ValueError, RecursionError):
         raise FileFormatError(

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rabitq_jax.io.errors import FileFormatError
-from rabitq_jax.io.vector_files.vector_file import VectorFile, listed
+from rabitq_jax.io.vector_files.vector_file import VectorFile, by_numbers, listed
 
 # What differs between the names of one data set's shards: partitions, UUIDs, hashes and numbers.
 _VARYING = re.compile(r"[^/]*=[^/]*/|[0-9a-f]{8}(-?[0-9a-f]{4}){2,}|[0-9]+")
@@ -35,7 +35,7 @@ def find(path: str, format_of: Callable[[str], str | None]) -> list[str] | None:
         paths = [os.path.join(path, name) for name in names]
     elif os.path.lexists(path) or "*" not in path or not (paths := glob.glob(path, recursive=True)):
         return None
-    return sorted(paths, key=lambda p: re.sub("[0-9]+", lambda n: n[0].zfill(20), p))
+    return sorted(paths, key=by_numbers)
 
 
 def read(paths: list[str], read_one: Callable[[str], VectorFile]) -> VectorFile:

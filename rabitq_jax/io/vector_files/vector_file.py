@@ -97,6 +97,11 @@ def tag_columns(textual: Mapping[str, bool], wanted: str | None) -> list[str]:
     return ids + labels[:1]
 
 
+def by_numbers(name: str) -> str:
+    """A key that sorts part-2 before part-10."""
+    return re.sub("[0-9]+", lambda number: number[0].zfill(20), name)
+
+
 def listed(names: Sequence[str]) -> str:
     shown = ", ".join(quoted(name) for name in names[:8]) or "none"
     return shown + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -88,6 +88,11 @@ def test_every_table_format_follows_one_rule(read, name):
             table(embedding=[*ROWS[:row], None, *ROWS[row + 1 :]])
     with pytest.raises(FileFormatError):
         table(bbox=BOXES, embedding=None)
+    places = [row[:10] for row in TOKENS]
+    with pytest.raises(FileFormatError, match="values and indices are sparse .* --name=values"):
+        table(indices=places, values=ROWS)
+    check(table({"name": "values"}, indices=places, values=ROWS), TEXTS)
+    check(table(sparse_indices=places, sparse_values=ROWS, values=ROWS), TEXTS)
 
 
 SPELLINGS = {
@@ -96,6 +101,8 @@ SPELLINGS = {
     "scalars": lambda row: str(list(row)),
     "tensor": lambda row: f"tensor({row.tolist()}, device='cuda:0')",
     "postgres": lambda row: "{" + ",".join(map(str, row)) + "}",
+    "r": lambda row: f"c{tuple(row.tolist())}",
+    "julia": lambda row: f"Float32{row.tolist()}",
     "bars": lambda row: "|".join(map(str, row)),
     "strings": lambda row: str(list(map(str, row))),
 }
@@ -119,6 +126,27 @@ def test_sets_in_cells(read):
 def test_an_elided_vector_is_refused(read):
     with pytest.raises(FileFormatError, match=r"line 2: '\.\.\.' stands for numbers"):
         read("x.csv", f'text,e\na,"{np.linspace(0, 1, 2000)}"\n')
+
+
+@pytest.mark.parametrize("dress", ["{n}:{x}", "{x}f", "x={x}"])
+def test_a_column_of_classes_does_not_pass_for_the_vectors(read, dress):
+    cells = [[dress.format(n=n, x=x) for n, x in enumerate(row, 1)] for row in ROWS]
+    with pytest.raises(FileFormatError, match="10 columns hold text like .* --columns"):
+        read("x.txt", "".join(f"{n % 2} {' '.join(row)}\n" for n, row in enumerate(cells)))
+
+
+def test_the_vectors_of_spark_and_elasticsearch(read):
+    def spark(indices):
+        rows = [{"type": 1, "indices": indices, "values": row} for row in ROWS]
+        return pd.DataFrame({"features": rows}).to_parquet
+
+    check(read("dense.parquet", spark(None)))
+    with pytest.raises(FileFormatError, match="features.values and features.indices are sparse"):
+        read("sparse.parquet", spark(list(range(10))))
+    hits = [{"_index": "a", "_source": {"t": t, "e": e}} for t, e in zip(TEXTS, ROWS, strict=True)]
+    check(read("hits.json", json.dumps({"hits": {"hits": hits}})), TEXTS)
+    with pytest.raises(FileFormatError, match="line 20, column 1 .* jq -c"):
+        read("jq.json", "\n".join(json.dumps(hit | {"n": 1}, indent=1) for hit in hits))
 
 
 def test_tables_of_other_programs(read):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import safetensors.numpy
+import scipy.sparse
 
 from rabitq_jax import FileFormatError, read_vectors
 
@@ -129,6 +130,24 @@ def test_archives(tmp_path, ending):
         read_vectors(short)
 
 
+@pytest.mark.parametrize("ending", ["npz", "h5", "safetensors"])
+def test_an_array_for_each_item(tmp_path, ending):
+    rows = np.random.default_rng(1).normal(size=(12, 10)).astype(np.float32)
+
+    def read(names, **options):
+        arrays = dict(zip(names, rows, strict=False))
+        return read_vectors(write_archive(tmp_path / f"{names[0]}.{ending}", arrays), **options)
+
+    found = read(words := [*(f"P{n}" for n in range(11)), "vector"])
+    assert np.array_equal(found.vectors, rows) and found.labels == words
+    found = read(list(map(str, range(5, 17))))
+    assert np.array_equal(found.vectors, rows) and found.ids.tolist() == list(range(5, 17))
+    with pytest.raises(FileFormatError, match="9 arrays of 10 numbers may be .* columns"):
+        read(words[3:])
+    assert np.array_equal(read(words[3:], dim=10).vectors, rows[:9])
+    assert np.array_equal(read(words[2:], name="P3").vectors, rows[1:2])
+
+
 @pytest.mark.parametrize("ending", ["npz", "h5"])
 def test_compressed_archives_and_labels(tmp_path, ending):
     arrays = {"emb": X, "words": np.char.encode(WORDS, "utf-8")}
@@ -240,11 +259,12 @@ def test_json(tmp_path):
         ('{"v": [1]}', "line 3 has 1 numbers, but the first has 2"),
         ('{"w": [1, 2]}', "line 3 has no field 'v'"),
         ('{"v": [1, true]}', "line 3 has true"),
+        ('{"v": [1, {"$numberDouble": "2"}]}', "line 3 has an object"),
         ('{"v": [1, NaN]}', "line 3 has NaN"),
         ('{"v": [1, 1%s]}' % ("0" * 400), "line 3 .* beyond float32"),
         ('{"v": []}', "line 3 holds neither"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_json_errors_give_the_line(tmp_path, line, message):
     (tmp_path / "x.jsonl").write_text('{"v": [1, 2]}\n\n' + line)
@@ -257,7 +277,9 @@ def test_files_of_other_kinds_are_named(tmp_path):
         book.writestr("sheet.xml", "")
     (tmp_path / "index").write_bytes(b"RABITQJX")
     (tmp_path / "raw.bin").write_bytes(BYTES.astype(np.int32).tobytes())
+    scipy.sparse.save_npz(tmp_path / "sparse.npz", scipy.sparse.csr_array(X))
     for name, message in (
+        ("sparse.npz", "sparse matrix"),
         ("book.xlsx", "CSV"),
         ("index", "saved index"),
         ("raw.bin", "--file_format"),
