@@ -266,6 +266,13 @@ def _json():
         {"vectors": {key: {"values": row} for key, row in keyed.items()}},
         {"columns": ["t", "e"], "index": list(range(6)), "data": [["a", row] for row in rows]},
         {"data": coded, "model": "m", "usage": {"tokens": 7}},
+        {
+            key: {f"e{n}": x for n, x in enumerate(row)}
+            for key, row in zip("abc", rows, strict=False)
+        },
+        {"outputs": [{"shape": [6, 4], "data": sum(rows, [])}]},
+        list(keyed.items()),
+        [[n, *row] for n, row in enumerate(rows)],
         records[0],
     ]
     batches = [

@@ -35,15 +35,23 @@ def read_arrow(path: str, options: Options) -> VectorFile:
         file.seek(0)
         if file.read_at(6, 0) == b"ARROW1":
             reader = pyarrow.ipc.open_file(file)
-            stored = map(reader.get_batch, range(reader.num_record_batches))
+            stored: Iterator[Any] = map(reader.get_batch, range(reader.num_record_batches))
         else:
-            stored = pyarrow.ipc.open_stream(file)
+            stored = _streamed(file)
         for batch in stored:
             batch.validate(full=True)  # Arrow trusts the offsets in a file.
             yield from (batch.slice(first, rows) for first in range(0, len(batch), rows))
 
     with _blaming("Arrow"), pyarrow.memory_map(path) as file:
         return _read(batches, options)
+
+
+def _streamed(file: Any) -> Iterator[Any]:
+    import pyarrow.ipc
+
+    yield from pyarrow.ipc.open_stream(file)
+    if file.read(1024).strip(b"\0"):
+        raise FileFormatError("more follows the end of its stream; keep one stream in a file")
 
 
 @contextlib.contextmanager

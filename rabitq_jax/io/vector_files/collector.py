@@ -15,7 +15,7 @@ from rabitq_jax.io.vector_files.numerals import Numbers
 from rabitq_jax.io.vector_files.vector_file import VectorFile
 
 _NUMBER_TYPES = {int, float}
-_CONTAINERS = {list: "a list", dict: "an object"}
+_CONTAINERS: dict[type, str] = {list: "a list", dict: "an object"}
 
 
 class Collector:

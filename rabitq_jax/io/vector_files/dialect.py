@@ -11,9 +11,12 @@ from typing import NamedTuple
 from rabitq_jax.io.errors import FileFormatError
 from rabitq_jax.io.vector_files import cells
 from rabitq_jax.io.vector_files.cells import is_integer, is_list, is_number
+from rabitq_jax.io.vector_files.vector_file import quoted
 
 SPACE = " "  # As a delimiter without quotes, any run of spaces and tabs.
 END_OF_COPY = r"\."  # PostgreSQL's last line.
+_FRACTION = re.compile(r" *[-+]?[0-9]+(?:\.[0-9]+|(?=[eE]))(?:[eE][-+]?[0-9]+)?")
+_LABEL_AND_FRACTION = re.compile(rf".*[^\w.+-]({_FRACTION.pattern})")
 _OPENING = re.compile(r"\[[-+.\s0-9][^\[\]]*|\[")
 
 
@@ -99,7 +102,22 @@ def detect(lines: list[str], delimiter: str | None) -> Dialect:
     # Labels may hold spaces and digits, so spaces do not compete with the rarer delimiters.
     if best == "," or not scores[best]:
         best = SPACE if scores[SPACE] > scores[","] and not _labels_hold_digits(lines) else ","
-    return _with(best, lines)
+    found = _with(best, lines)
+    _check_labels(_sample(found, lines))
+    return found
+
+
+def _check_labels(rows: list[list[str]]) -> None:
+    """Refuses lines like "word: 0.7, 0.1, 0.2", whose label would take in a coordinate."""
+    ends = [len(row) > 2 and _LABEL_AND_FRACTION.fullmatch(row[0][-80:]) for row in rows]
+    if len(rows) < 2 or not all(ends):
+        return
+    others = [abs(float(cell)) for row in rows for cell in row[1:17] if _FRACTION.fullmatch(cell)]
+    if all(end and abs(float(end[1])) <= 2 * max(others, default=-1) for end in ends):
+        raise FileFormatError(
+            f"each label ends in what may be a coordinate, as {quoted(rows[0][0])} does; put a tab "
+            "after the labels, or keep them as they are by naming the --delimiter"
+        )
 
 
 def _labels_hold_digits(lines: list[str]) -> bool:

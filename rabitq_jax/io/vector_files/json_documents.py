@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from rabitq_jax.io.vector_files import candidates
+from rabitq_jax.io.vector_files import candidates, json_frames
 from rabitq_jax.io.vector_files.candidates import LONG, Candidate
 from rabitq_jax.io.vector_files.columns import first_vector
 from rabitq_jax.io.vector_files.vector_file import Options
@@ -32,7 +32,7 @@ def records(document: Any, options: Options) -> tuple[list[Any], Options]:
     if not isinstance(document, dict):
         several = isinstance(document, list) and document and type(document[0]) in (list, dict)
         return document if several else [document], options
-    if (rows := _split_frame(document)) is not None:
+    if (rows := json_frames.rows(document, options)) is not None:
         return rows, options
     if options.name not in document and is_map(document):
         return _rows("vector", document, {}), options
@@ -138,17 +138,3 @@ def _rows(name: str, table: list | dict, beside: dict[str, Any]) -> list[Any]:
         row | (entry if isinstance(entry, dict) else {name: entry})
         for row, entry in zip(rows, entries, strict=True)
     ]
-
-
-def _split_frame(document: dict) -> list[Any] | None:
-    """The rows of pandas' `orient="split"`."""
-    names, data = document.get("columns"), document.get("data")
-    if not (isinstance(names, list) and isinstance(data, list)):
-        return None
-    if not all(isinstance(row, list) and len(row) == len(names) for row in data):
-        return None
-    rows = [dict(zip(map(str, names), row, strict=True)) for row in data]
-    index = document.get("index")
-    if isinstance(index, list) and len(index) == len(rows):
-        return [{"": key} | row for key, row in zip(index, rows, strict=True)]
-    return rows

@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 from rabitq_jax.io.errors import FileFormatError
-from rabitq_jax.io.vector_files import columns, json_documents, vector_file
+from rabitq_jax.io.vector_files import columns, json_documents, json_frames, vector_file
 from rabitq_jax.io.vector_files.collector import Collector
 from rabitq_jax.io.vector_files.columns import SAMPLE_ROWS, Choice, Column
 from rabitq_jax.io.vector_files.numerals import Numbers
@@ -122,6 +122,9 @@ def _collect(records: Records, options: Options) -> VectorFile:
     batch = list(itertools.islice(records, SAMPLE_ROWS))
     if not batch:
         raise FileFormatError("it holds no vectors")
+    if json_frames.starts_with_tags([record for _, record in batch], options):
+        placed = itertools.chain(batch, records)
+        return _collect(((place, json_frames.as_record(row)) for place, row in placed), options)
     objects = [record for _, record in batch if isinstance(record, dict)]
     bare, seen = not isinstance(batch[0][1], dict), set().union(*objects)
     choice = Choice([Column(0, "", [])], True, {}, []) if bare else _choose(objects, seen, options)

@@ -107,8 +107,8 @@ def read_vectors(
         return _read(each, file_format or _format_of(each), options)
 
     try:
-        paths = shards.find(path, lambda each: named_format(each) or file_format)
-        found = read(path) if paths is None else shards.read(paths, read)
+        several = shards.find(path, lambda each: named_format(each) or file_format)
+        found = read(path) if several is None else shards.read(several, read)
         size = found.vectors.shape[1]
         if size > checks.MAX_DIM:
             raise FileFormatError(f"it has {size:,} dimensions; the limit is {checks.MAX_DIM:,}")

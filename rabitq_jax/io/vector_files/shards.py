@@ -5,6 +5,7 @@ import glob
 import os
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,21 @@ from rabitq_jax.io.vector_files.vector_file import VectorFile, by_numbers, liste
 _VARYING = re.compile(r"[^/]*=[^/]*/|[0-9a-f]{8}(-?[0-9a-f]{4}){2,}|[0-9]+")
 
 
-def find(path: str, format_of: Callable[[str], str | None]) -> list[str] | None:
-    """The shards in the order of their numbers, or None if the path is no folder or pattern."""
+class Shards(NamedTuple):
+    """Files in the order of their numbers, and the names of a folder's other files."""
+
+    paths: list[str]
+    others: list[str]
+
+
+def find(path: str, format_of: Callable[[str], str | None]) -> Shards | None:
+    """None if the path is no folder or pattern."""
+    others = []
     if os.path.isdir(path):
-        names = glob.glob("**", root_dir=path, recursive=True)
-        names = [n for n in names if format_of(n) and not re.search(r"(^|/)_", n)]
-        names = [name for name in names if os.path.isfile(os.path.join(path, name))]
+        files = glob.glob("**", root_dir=path, recursive=True)
+        files = [n for n in files if os.path.isfile(os.path.join(path, n))]
+        files = [name for name in files if not re.search(r"(^|/)_", name)]
+        names = list(filter(format_of, files))
         # Such data sets keep their descriptions beside them, as JSON or text.
         names = [name for name in names if format_of(name) in ("parquet", "arrow")] or names
         if not names:
@@ -32,13 +42,23 @@ def find(path: str, format_of: Callable[[str], str | None]) -> list[str] | None:
                 f"it holds files as unlike as {listed(sorted(groups.values()))}; name one, or give "
                 f"a pattern in quotes, such as {os.path.join(path, example)!r}"
             )
-        paths = [os.path.join(path, name) for name in names]
+        paths, others = [os.path.join(path, name) for name in names], sorted({*files} - {*names})
     elif os.path.lexists(path) or "*" not in path or not (paths := glob.glob(path, recursive=True)):
         return None
-    return sorted(paths, key=by_numbers)
+    return Shards(sorted(paths, key=by_numbers), others)
 
 
-def read(paths: list[str], read_one: Callable[[str], VectorFile]) -> VectorFile:
+def read(shards: Shards, read_one: Callable[[str], VectorFile]) -> VectorFile:
+    """With notes of what may be missing, as after a download that did not finish."""
+    found = _concatenated(shards.paths, read_one)
+    notes = [f"left out the files {listed(shards.others)}"] if shards.others else []
+    total = re.search(r"[0-9]-of-([0-9]+)", os.path.basename(shards.paths[0]))
+    if total and int(total[1]) > len(shards.paths):
+        notes.append(f"only {len(shards.paths):,} of the {int(total[1]):,} shards were found")
+    return dataclasses.replace(found, notes=(*found.notes, *notes))
+
+
+def _concatenated(paths: list[str], read_one: Callable[[str], VectorFile]) -> VectorFile:
     values, dtype = bytearray(), np.dtype(np.float32)
     parts: list[VectorFile] = []
     for path in paths:

@@ -176,6 +176,8 @@ DOCUMENTS = {
     "inner map": {"embedding_dict": BY_KEY, "ref_doc_id": dict.fromkeys(KEYS, "d"), "more": {}},
     "map of records": {"vectors": {key: {"values": row} for key, row in BY_KEY.items()}},
     "hits": {"hits": {"hits": [{"_id": k, "_source": {"v": v}} for k, v in BY_KEY.items()]}},
+    "pairs": list(BY_KEY.items()),
+    "words in rows": [[key, *row] for key, row in BY_KEY.items()],
     "payloads": [{"vector": row, "payload": {"text": key}} for key, row in BY_KEY.items()],
 }
 
@@ -191,6 +193,33 @@ def test_pandas_json(read, orient):
     frame = pd.DataFrame({"text": TEXTS, "embedding": ROWS})
     check(read("x.json", frame.to_json(orient=orient)), TEXTS)
     check(read("x", frame.to_json(orient=orient)), TEXTS)
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "records", "table"])
+def test_pandas_json_with_a_column_for_each_number(read, orient):
+    frame = pd.DataFrame(ROWS).add_prefix("e")
+    check(read("x.json", frame.assign(text=TEXTS).to_json(orient=orient)), TEXTS)
+    check(read("x.json", frame.to_json(orient=orient), dim=10))
+    if orient in ("columns", "index"):
+        check(read("x.json", frame.set_axis(KEYS).to_json(orient=orient), dim=10), KEYS)
+        with pytest.raises(FileFormatError, match="may be rows or columns"):
+            read("x.json", frame.to_json(orient=orient))
+
+
+def test_json_rows_that_start_with_ids(read):
+    check(read("x.jsonl", lines(enumerate(ROWS, 5))), ids=range(5, 12))
+    flat = lines([n, *row] for n, row in enumerate(ROWS, 5))
+    check(read("x.jsonl", flat), ids=range(5, 12))
+    for options in {"label_column": "none"}, {"dim": 11}:
+        assert read("x.jsonl", flat, **options).vectors[:, 0].tolist() == list(range(5, 12))
+
+
+def test_a_flat_list_is_cut_by_its_shape(read):
+    data = sum(ROWS, [])
+    check(read("x.json", json.dumps({"dims": [7, 10], "type": "float32", "data": data})))
+    check(read("x.json", json.dumps({"outputs": [{"shape": [7, 10], "data": data}]})))
+    found = read("x.json", json.dumps({"shape": [1, 7, 10], "data": data}))
+    assert np.array_equal(found.vectors, X) and found.lengths.tolist() == [7]
 
 
 def test_a_single_record_is_one_item(read):
@@ -247,6 +276,8 @@ def test_arrow_streams_and_structs(read):
     check(read("x.arrow", file.getvalue()), KEYS)
     with pytest.raises(FileFormatError, match="not a whole Arrow"):
         read("x.arrow", file.getvalue()[:-60])
+    with pytest.raises(FileFormatError, match="more follows the end of its stream"):
+        read("x.arrow", 2 * file.getvalue())
 
 
 def test_matlab(read, tmp_path):
@@ -282,6 +313,28 @@ def test_shards(tmp_path):
     check(read_vectors(tmp_path / "train-*.parquet"), TEXTS, range(20, 27))
     with pytest.raises(FileFormatError, match="train-2.parquet has 10 dimensions"):
         read_vectors(tmp_path / "*.parquet")
+
+
+def test_shards_that_are_missing_are_reported(tmp_path):
+    for name in "0-of-3.parquet", "1-of-3.parquet.incomplete", "2-of-3.parquet", "_SUCCESS":
+        pd.DataFrame({"e": ROWS}).to_parquet(tmp_path / name)
+    assert read_vectors(tmp_path).notes == (
+        "2 files",
+        "left out the files '1-of-3.parquet.incomplete'",
+        "only 2 of the 3 shards were found",
+    )
+
+
+@pytest.mark.parametrize("gap, comma", [(" ", ", "), (": ", ", "), (":", ","), ("=", ";")])
+def test_a_label_does_not_take_in_the_first_coordinate(read, gap, comma):
+    def table(labels):
+        return "\n".join(map(str.__add__, labels, (comma.join(map(str, row)) for row in ROWS)))
+
+    with pytest.raises(FileFormatError, match="each label ends in what may be a coordinate"):
+        read("x.txt", table(key + gap for key in KEYS))
+    check(read("x.txt", table(key + "\t" for key in KEYS)), KEYS)
+    papers = [f"arXiv:2104.0866{n}" for n in range(7)]
+    check(read("x.txt", table(paper + comma for paper in papers)), papers)
 
 
 @pytest.mark.parametrize("title", ["Article {}", "{} Main St", "Top {} songs"])
