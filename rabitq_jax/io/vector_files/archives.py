@@ -93,6 +93,8 @@ def read_hdf5(path: str, options: Options) -> VectorFile:
         offset, numeric = dataset.id.get_offset(), dataset.dtype.kind in "iuf"
         if numeric and offset and dataset.id.get_storage_size() == dataset.nbytes:
             return binary.mapped(path, dataset.dtype, dataset.shape, offset)
+        if dataset.is_virtual:
+            _check_sources(dataset, os.path.dirname(path))
         _check_fits(dataset.shape, dataset.dtype)
         return dataset[()]
 
@@ -123,6 +125,16 @@ def read_hdf5(path: str, options: Options) -> VectorFile:
         raise
     except (OSError, RuntimeError, KeyError, TypeError, ValueError) as error:
         raise FileFormatError(f"it is not a whole HDF5 file: {error}") from error
+
+
+def _check_sources(dataset: Any, folder: str) -> None:
+    """HDF5 would give zeros in place of a file that it cannot find. "%" marks a pattern."""
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", folder).split(os.pathsep)
+    for name in (source.file_name for source in dataset.virtual_sources()):
+        tails = name, os.path.basename(name)
+        tried = (os.path.join(place, tail) for place in (folder, "", *prefixes) for tail in tails)
+        if "%" not in name and not any(map(os.path.exists, tried)):
+            raise FileFormatError(f"part of {dataset.name} is kept in {name}, which is missing")
 
 
 def read_matlab(path: str, options: Options) -> VectorFile:

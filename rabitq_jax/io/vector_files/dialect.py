@@ -16,7 +16,10 @@ from rabitq_jax.io.vector_files.vector_file import quoted
 SPACE = " "  # As a delimiter without quotes, any run of spaces and tabs.
 END_OF_COPY = r"\."  # PostgreSQL's last line.
 _FRACTION = re.compile(r" *[-+]?[0-9]+(?:\.[0-9]+|(?=[eE]))(?:[eE][-+]?[0-9]+)?")
-_LABEL_AND_FRACTION = re.compile(rf".*[^\w.+-]({_FRACTION.pattern})")
+_GLUED = {  # For a line's first cell and its last.
+    0: re.compile(rf".*[^\w.+-]({_FRACTION.pattern})"),
+    -1: re.compile(rf"({_FRACTION.pattern})[^\w.+-].*"),
+}
 _OPENING = re.compile(r"\[[-+.\s0-9][^\[\]]*|\[")
 
 
@@ -102,22 +105,23 @@ def detect(lines: list[str], delimiter: str | None) -> Dialect:
     # Labels may hold spaces and digits, so spaces do not compete with the rarer delimiters.
     if best == "," or not scores[best]:
         best = SPACE if scores[SPACE] > scores[","] and not _labels_hold_digits(lines) else ","
-    found = _with(best, lines)
-    _check_labels(_sample(found, lines))
-    return found
+    return _with(best, lines)
 
 
-def _check_labels(rows: list[list[str]]) -> None:
-    """Refuses lines like "word: 0.7, 0.1, 0.2", whose label would take in a coordinate."""
-    ends = [len(row) > 2 and _LABEL_AND_FRACTION.fullmatch(row[0][-80:]) for row in rows]
-    if len(rows) < 2 or not all(ends):
+def check_ends(rows: list[list[str]]) -> None:
+    """Refuses rows that would lose a coordinate, like "word: 0.7, 0.1, 0.2" and "0.7 0.1 0.2;"."""
+    if len(rows) < 2 or min(map(len, rows)) < 3:
         return
-    others = [abs(float(cell)) for row in rows for cell in row[1:17] if _FRACTION.fullmatch(cell)]
-    if all(end and abs(float(end[1])) <= 2 * max(others, default=-1) for end in ends):
-        raise FileFormatError(
-            f"each label ends in what may be a coordinate, as {quoted(rows[0][0])} does; put a tab "
-            "after the labels, or keep them as they are by naming the --delimiter"
-        )
+    inner = (cell for row in rows for cell in row[1:-1][:16] if _FRACTION.fullmatch(cell))
+    limit = 2 * max((abs(float(cell)) for cell in inner), default=-1)  # 2104.08663 is a paper.
+    for end, pattern in _GLUED.items():
+        cut = (row[end].strip()[:80] if end else row[end].strip()[-80:] for row in rows)
+        glued = [not is_list(cell) and pattern.fullmatch(cell) for cell in cut]
+        if all(each and abs(float(each[1])) <= limit for each in glued):
+            raise FileFormatError(
+                f"every line has a cell like {quoted(rows[0][end])}, which may hold a coordinate; "
+                f"set the numbers apart, or pass --label_column={len(rows[0]) if end else 1}"
+            )
 
 
 def _labels_hold_digits(lines: list[str]) -> bool:

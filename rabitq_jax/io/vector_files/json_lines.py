@@ -50,9 +50,25 @@ def is_record(line: str) -> bool:
     return _first_record(line) is not None
 
 
+def _loads(text: str) -> Any:
+    def as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = dict(pairs)
+        for key, value in pairs if len(found) < len(pairs) else ():
+            if isinstance(value, list | dict) and value != found[key]:
+                raise FileFormatError(
+                    f"the key {vector_file.quoted(key)} is repeated, and only its last value "
+                    "would count; rename or drop the others"
+                )
+        return found
+
+    return json.loads(text, object_pairs_hook=as_object)
+
+
 def _first_record(line: str) -> Any:
     try:
-        return record if isinstance(record := json.loads(line), list | dict) else None
+        return record if isinstance(record := _loads(line), list | dict) else None
+    except FileFormatError:
+        raise
     except (ValueError, RecursionError):
         return None
 
@@ -104,7 +120,9 @@ def _parse_line(line: str, number: int) -> Any:
 
 def _parse(text: str, first_line: int) -> Any:
     try:
-        return json.loads(text)
+        return _loads(text)
+    except FileFormatError:
+        raise
     except json.JSONDecodeError as error:
         line = first_line + error.lineno - 1
         several = error.msg == "Extra data"

@@ -60,7 +60,10 @@ def _top(first: Block, options: Options) -> tuple[Dialect, Heading]:
     sample = list(itertools.islice(rows, MIN_SAMPLE))
     near = itertools.takewhile(lambda row: row.line - first.line < count, rows)
     sample += itertools.islice(near, columns.SAMPLE_ROWS - MIN_SAMPLE)
-    return found, heading.read(sample, options.header)
+    head = heading.read(sample, options.header)
+    if (delimiter, options.label_column, options.columns) == (None, None, None):
+        dialect.check_ends([row.cells for row in head.data if len(row.cells) == head.width])
+    return found, head
 
 
 class _Parsed(NamedTuple):

@@ -330,11 +330,27 @@ def test_a_label_does_not_take_in_the_first_coordinate(read, gap, comma):
     def table(labels):
         return "\n".join(map(str.__add__, labels, (comma.join(map(str, row)) for row in ROWS)))
 
-    with pytest.raises(FileFormatError, match="each label ends in what may be a coordinate"):
+    with pytest.raises(FileFormatError, match="may hold a coordinate"):
         read("x.txt", table(key + gap for key in KEYS))
     check(read("x.txt", table(key + "\t" for key in KEYS)), KEYS)
     papers = [f"arXiv:2104.0866{n}" for n in range(7)]
     check(read("x.txt", table(paper + comma for paper in papers)), papers)
+
+
+@pytest.mark.parametrize("comma, end", [(" ", ";"), (",", ";"), (",", ";;;"), (",", ":word")])
+def test_the_last_coordinate_does_not_become_a_label(read, comma, end):
+    content = "".join(comma.join(map(str, row)) + end + "\n" for row in ROWS)
+    with pytest.raises(FileFormatError, match="may hold a coordinate.* --label_column=10"):
+        read("x.txt", content)
+    found = read("x.txt", content, label_column=10)
+    assert np.array_equal(found.vectors, X[:, :-1])
+
+
+@pytest.mark.parametrize("name, indent", [("x.json", None), ("x.json", 1), ("x.jsonl", None)])
+def test_a_repeated_key_does_not_drop_a_vector(read, name, indent):
+    content = json.dumps({1: ROWS[0], "1": ROWS[1], **BY_KEY}, indent=indent)
+    with pytest.raises(FileFormatError, match="key '1' is repeated"):
+        read(name, content)
 
 
 @pytest.mark.parametrize("title", ["Article {}", "{} Main St", "Top {} songs"])

@@ -178,6 +178,18 @@ def test_hdf5_that_cannot_be_used(tmp_path):
             read_vectors(tmp_path / f"{name}.hdf5")
 
 
+def test_a_virtual_hdf5_array_needs_its_files(tmp_path):
+    part = write_archive(tmp_path / "part.h5", {"x": X})
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:] = h5py.VirtualSource(part.name, "x", X.shape)
+    with h5py.File(tmp_path / "whole.h5", "w") as file:
+        file.create_virtual_dataset("x", layout)
+    assert np.array_equal(read_vectors(tmp_path / "whole.h5").vectors, X)
+    part.unlink()
+    with pytest.raises(FileFormatError, match="kept in part.h5, which is missing"):
+        read_vectors(tmp_path / "whole.h5")
+
+
 def test_hdf5_is_read_where_no_interpreter_can_be_started(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.executable", "")
     assert np.array_equal(read_vectors(write_archive(tmp_path / "x.h5", {"train": X})).vectors, X)
