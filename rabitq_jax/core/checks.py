@@ -65,7 +65,7 @@ def numeric(name: str, value: Any) -> Array:
         except ValueError as error:
             raise ValueError(f"{name} must be an array with rows of equal length") from error
     if value.dtype == object and value.size:
-        value = _stacked(name, np.asarray(value))
+        value = _from_objects(name, _stacked(name, np.asarray(value)))
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
     if not any(
@@ -101,6 +101,17 @@ def _stacked(name: str, column: np.ndarray) -> np.ndarray:
                 f"row {number} of {name} has shape {rows[-1].shape}, but row 0 has {rows[0].shape}"
             )
     return np.stack(rows)
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    """The array for Python's numbers, which a frame of nullable or mixed columns gives."""
+    if array.dtype != object:
+        return array
+    if all(issubclass(kind, numbers.Real) for kind in set(map(type, array.flat))):
+        return np.array(array.tolist())
+    odd = next(x for x in array.flat if not isinstance(x, numbers.Real))
+    remedy = "; call its toarray()" if hasattr(odd, "toarray") else ""
+    raise TypeError(f"{name} must hold real numbers, not {type(odd).__name__}{remedy}")
 
 
 def float32(value: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -11,6 +12,8 @@ from rabitq_jax.core.node import Array
 @dataclasses.dataclass
 class Neighbors:
     """What a search found, nearest first. It unpacks as in Faiss: `distances, ids = found`.
+
+    As there, `found[1]` is the ids, and not the second query's result.
 
     Attributes:
       ids: (..., k). A missing result is -1.
@@ -30,6 +33,9 @@ class Neighbors:
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.distances, self.ids))
+
+    def __getitem__(self, place: Any) -> Any:
+        return (self.distances, self.ids)[place]
 
     @property
     def scanned(self) -> Array:

@@ -18,7 +18,7 @@ def check_destination(path: Path) -> str:
     folder = os.path.dirname(target)
     if os.path.isdir(target) or os.fspath(path).endswith(os.sep):
         raise IsADirectoryError(f"{path} is a folder; give the name of a file")
-    if os.path.exists(target) and not os.path.isfile(target):
+    if os.path.exists(path) and not os.path.isfile(path):  # A nameless pipe has no real path.
         raise OSError(f"{path} is a device or a pipe; give the name of an ordinary file")
     if not os.path.isdir(folder):
         raise FileNotFoundError(f"cannot write {path}: the folder {folder} does not exist")

@@ -3,6 +3,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import scipy.sparse
 
 import rabitq_jax as rq
 from rabitq_jax.core import checks
@@ -48,6 +49,8 @@ FORMS = {
     "polars lists": pl.Series(X.tolist()),
     "polars arrays": pl.Series(X),
     "arrow lists": pa.array(list(X[[0, 0, 1, 2, 3, 4]]))[1:],
+    "nullable frame": pd.DataFrame(X).astype("Float32"),
+    "arrow frame": pd.DataFrame(X).astype("float32[pyarrow]"),
     "arrow fixed": FIXED,
     "arrow chunks": pa.chunked_array([FIXED[:2], FIXED[2:]]),
     "arrow tensors": pa.FixedShapeTensorArray.from_numpy_ndarray(X),
@@ -74,6 +77,15 @@ def test_a_bad_row_is_named(column, last, message):
         checks.matrix("vectors", column([*X.tolist(), last]))
 
 
-def test_a_column_of_text_is_refused():
-    with pytest.raises(TypeError, match="real numbers"):
-        checks.matrix("vectors", pd.Series(["[1, 2]", "[3, 4]"]))
+@pytest.mark.parametrize(
+    "value, message",
+    [
+        (pd.Series(["[1, 2]", "[3, 4]"]), "str"),
+        (pd.DataFrame([[1, None], [2, 3]], dtype="Float32"), "NAType"),
+        ((row for row in X), "generator"),
+        (scipy.sparse.csr_array(X), "csr_array; call its toarray"),
+    ],
+)
+def test_other_objects_are_named(value, message):
+    with pytest.raises(TypeError, match=f"real numbers, not {message}"):
+        checks.matrix("vectors", value)

@@ -306,3 +306,6 @@ def test_impossible_destinations_are_named(index, tmp_path):
     for name, message in [(".", "is a folder"), ("no/index", "does not exist"), ("pipe", "pipe")]:
         with pytest.raises(OSError, match=message):
             index.save(tmp_path / name)
+    with contextlib.ExitStack() as stack, pytest.raises(OSError, match="is a device or a pipe"):
+        ends = [stack.enter_context(open(end, "rb")) for end in os.pipe()]
+        index.save(f"/dev/fd/{ends[1].fileno()}")
