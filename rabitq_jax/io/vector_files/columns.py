@@ -222,8 +222,9 @@ def _coordinates(numbers: list[Column], others: list[Column], typed: bool) -> li
         inside = numbers[0].place < column.place < numbers[-1].place
         doubtful = not typed and (inside or 2 * dressed > len(column.values))
         if doubtful or (column.given and column.stem == numbers[0].stem):
+            shown = min(map(str, column.values), key=cells.is_number)
             raise FileFormatError(
-                f"{quoted(str(column.values[0]))} in {column.name} is not a plain number; repair "
+                f"{quoted(shown)} in {column.name} is not a plain number; repair "
                 f"it, make it the label with --label_column={column.place + 1}, or {remedy}"
             )
     return list(numbers)

@@ -134,7 +134,8 @@ class _Table:
                 f"its first line announces {self.head.promised[0]:,} vectors, but "
                 f"{self.found.count:,} follow; if it was cut on purpose, pass --header"
             )
-        if self.header and self.found.count > 2 and not self.found.sets:
+        is_sheet = self.header or self.dialect.delimiter != dialect.SPACE  # And no list of words.
+        if is_sheet and self.found.count > 2 and not self.found.sets:
             self._drop_totals()
         return self.found.finish()
 

@@ -151,6 +151,7 @@ def test_a_bad_row_is_never_skipped_or_guessed(read, row, line):
     [
         ("\n\n", "empty"),
         ("x,y\n", "no numbers"),
+        ("e0,e1\n0.5,1.5\n(0.5),1.5\n(2.5),1.5", r"'\(0.5\)' in e0 is not a plain number"),
         ("e0,e1,e2\n0.5,,1.5\n2.5,,3.5", "line 2: a cell is empty"),
         ("0,5;1,5\n2.5;1,5", "line 2: '2.5' does not fit the decimal mark"),
         ('a,0.5,1.5\n"b,0.5,1.5\nc",0.5,1.5', "line 2: a quote opens"),
@@ -168,3 +169,10 @@ def test_a_long_table_keeps_every_float32(read):
     vectors[:680] = vectors[:680].round()
     text = "\n".join(";".join(f"{value:.9g}" for value in row) for row in vectors.tolist())
     assert np.array_equal(read(text.replace(".", ",")).vectors, vectors)
+
+
+def test_a_row_of_totals_needs_no_header(read):
+    rows = [f"{word},{row}" for word, row in zip(WORDS, ROWS, strict=True)]
+    found = read("\n".join([*rows, "Total," + ",".join(map(str, X.sum(0)))]))
+    assert np.array_equal(found.vectors, X) and "left out the row of totals" in found.notes
+    assert len(read("\n".join([*rows, f"Total,{ROWS[0]}"]))) == 4
