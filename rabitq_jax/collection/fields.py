@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from rabitq_jax.collection.database import Damage
+
 NULL, BOOLEAN, NUMBER, TEXT = range(4)  # Values of different types are never equal, nor ordered.
 COMPARISONS = {"$eq": "=", "$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
 MAX_DEPTH = 32
@@ -71,7 +73,10 @@ def rows_of(id_: int, metadata: dict[str, Any]) -> Iterator[tuple]:
 def _ids(connection: sqlite3.Connection, source: str, *values: Any) -> np.ndarray:
     """Ascending. One string comes back far sooner than a row for each."""
     (text,) = connection.execute(f"SELECT group_concat(id) FROM {source}", values).fetchone()
-    return np.sort(np.fromstring(text or "", np.int64, sep=","))
+    try:
+        return np.sort(np.fromstring(text or "", np.int64, sep=","))
+    except ValueError:
+        raise Damage("an id is not an integer") from None
 
 
 def _union(parts: list[np.ndarray]) -> np.ndarray:

@@ -239,6 +239,7 @@ def test_other_files_are_refused(change, message, tmp_path):
         ("UPDATE vectors SET vector = x'0000c07f'", "NaN"),
         ("UPDATE metadata SET json = '{'", "not a JSON object"),
         ("UPDATE metadata SET json = '[]'", "not a JSON object"),
+        ("UPDATE fields SET id = 'x'", "not an integer"),
         ("INSERT INTO vectors VALUES (2, x'00')", "UNIQUE"),
         ("PRAGMA writable_schema = ON; DELETE FROM sqlite_master", "no such table"),
     ],
@@ -254,6 +255,7 @@ def test_a_damaged_database_is_named_and_left_as_it_is(change, message, tmp_path
     with pytest.raises(rq.FileFormatError, match=f"collection.sqlite is damaged.*{message}"):
         with rq.Collection(tmp_path) as store:
             store.get(["a", "b"])
+            store.search(np.zeros(store.dim), where={"n": 1})
             store.upsert(["a"], [[2]])
     assert path.read_bytes() == before
 

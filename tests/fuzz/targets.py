@@ -192,7 +192,9 @@ class Opener:
                 store.upsert([keys[0], "new"], ones, [{"n": 1}, None])
                 store.delete(keys[1:])
                 store.compact()
-        except rq.FileFormatError as error:
+        except (rq.FileFormatError, OSError) as error:
+            # One byte of SQLite's header can make a file read-only.
+            assert isinstance(error, rq.FileFormatError) or "readonly" in str(error), error
             assert str(path) in str(error), error
             return False
         return True
