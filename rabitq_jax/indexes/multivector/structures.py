@@ -128,6 +128,8 @@ class EncodedDocuments(Documents):
         super()._inspect()
         if isinstance(self.inner, Documents):
             raise ValueError("its encodings are held as documents")
+        if self.encoder.output_dim != self.inner.dim:
+            raise ValueError("its encoder and its encodings differ in dimension")
 
     def describe(self) -> dict[str, Any]:
         precision, inner = self.store.precision, self.inner.describe()

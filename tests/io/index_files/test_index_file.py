@@ -205,6 +205,16 @@ def test_parts_that_do_not_fit_are_refused(path, route, value):
         rq.load(path)
 
 
+def test_an_encoder_of_another_dimension_is_refused(tmp_path):
+    samples.build("multivector").save(path := tmp_path / "x")
+    header, body = split(data := path.read_bytes())
+    structure = header["fields"]["main"]["fields"]["structure"]["fields"]
+    structure["encoder"]["fields"]["output_dim"] = 2**31 - 1
+    path.write_bytes(join(header, body, version=data[8]))
+    with pytest.raises(FileFormatError, match="differ in dimension"):
+        rq.load(path)
+
+
 def test_documents_in_the_place_of_their_encodings_are_refused(tmp_path):
     index = samples.build("multivector")
     nested = index.main.structure.replace(inner=index.main.structure)
