@@ -152,5 +152,9 @@ def upgrade(tag: str, fields: Fields, version: int) -> Fields:
     """The fields of a node that was stored in some version, as they are today."""
     for past in range(version, VERSION):
         if step := STEPS[past].get(tag):
-            fields = step(fields)
+            try:
+                fields = step(fields)
+            except (ArithmeticError, AttributeError, LookupError) as error:
+                # Types are checked only after the last step.
+                raise ValueError(f"its {tag} does not fit format version {past}") from error
     return fields

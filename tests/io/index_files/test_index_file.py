@@ -205,6 +205,16 @@ def test_parts_that_do_not_fit_are_refused(path, route, value):
         rq.load(path)
 
 
+def test_a_migration_that_meets_a_list_for_an_array_names_the_damage(path):
+    header, body = split(path.read_bytes())
+    steps = "main", "structure", "arrays"
+    arrays = functools.reduce(lambda part, step: part["fields"][step], steps, header)
+    arrays["fields"]["fine_codes"] = [[]]
+    path.write_bytes(join(header, body, version=2))
+    with pytest.raises(FileFormatError, match="does not fit format version 2"):
+        rq.load(path)
+
+
 def test_an_encoder_of_another_dimension_is_refused(tmp_path):
     samples.build("multivector").save(path := tmp_path / "x")
     header, body = split(data := path.read_bytes())
