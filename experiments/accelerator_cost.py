@@ -9,9 +9,7 @@ of its `approx_min_k`. Without libtpu, only that recall is given. `IVFIndex` tak
 `nprobe` that gives recall 0.96 on a CPU.
 """
 
-import importlib.util
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,12 +18,12 @@ import numpy as np
 
 import rabitq_jax as rq
 from experiments import harness
-from experiments.harness import Option, plots, timing
+from experiments.harness import Option, plots
 from experiments.shared import tpu_model, workloads
+from experiments.shared.device_cost import Search, modelled, timed
 from experiments.shared.workloads import K
 
 SEARCHES = ("exact_search", "FlatIndex", "IVFIndex")
-Search = tuple[Callable[[Any, jax.Array], jax.Array], Any]  # It takes the operand, and gives ids.
 
 
 def brute_force(operand: tuple[jax.Array, jax.Array], queries: jax.Array) -> jax.Array:
@@ -52,32 +50,6 @@ def prepared(
             e for e in efforts if harness.recall(index.search(sample, **e).ids, truth) >= 0.96
         )
     return lambda index, q: index.search(q, K, **effort).ids, index
-
-
-def timed(search: Search, queries: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    arguments = jax.device_put((search[1], queries))
-    program, compiling = timing.timed(lambda: jax.jit(search[0]).lower(*arguments).compile())
-    seconds = timing.fastest({"search": lambda: program(*arguments)}, 20)["search"]
-    return np.asarray(program(*arguments)), {"ms": 1e3 * seconds, "compile s": compiling}
-
-
-def modelled(search: Search, queries: np.ndarray, chip: str) -> tuple[np.ndarray, dict[str, Any]]:
-    device = tpu_model.Counting("windows")
-    found = np.asarray(jax.jit(device(search[0]))(search[1], queries))
-    jax.effects_barrier()
-    if chip == "none" or not importlib.util.find_spec("libtpu"):
-        return found, {}
-    program, compiling = tpu_model.compiled(search[0], (search[1], queries), chip)
-    cost = tpu_model.Cost(program.as_text(), device.trips, tpu_model.CHIPS[chip])
-    largest = sorted(cost.seconds.items(), key=lambda pair: -pair[1])[:3]
-    return found, {
-        "ms": 1e3 * cost.total,
-        "priced by the compiler": cost.priced / cost.total,
-        "instructions": cost.instructions,
-        "temporary MB": program.memory_analysis().temp_size_in_bytes / 1e6,
-        "compile s": compiling,
-        "largest, ms": "; ".join(f"{kind} {1e3 * seconds:.3f}" for kind, seconds in largest),
-    }
 
 
 @harness.define(
