@@ -45,7 +45,8 @@ class SegmentSearch:
         else:
             least, most = structure.efforts(k)
             amount = min(max(effort.amount, least), most)
-            options = options | {"stop": effort.stop} if effort.stop and amount < most else options
+            if effort.stop and amount < most:  # The rule needs the nearest rows, however far.
+                options, radii = options | {"stop": effort.stop}, None
             if structure.takes_recall and effort.recall:
                 options = options | {"recall": effort.recall}
             self.plan = structure.plan(k, amount, allowed, radii=radii, **options)

@@ -80,3 +80,14 @@ def test_edges_and_refusals():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+@pytest.mark.parametrize("kind", [rq.IVFIndex, rq.GraphIndex])
+@each_metric
+def test_a_radius_does_not_stop_the_default_search_sooner(kind, metric):
+    random = np.random.default_rng(0)
+    vectors, queries = (random.standard_normal((n, 16), np.float32) for n in (6000, 200))
+    index = kind.build(vectors, metric)
+    found = index.search(queries)
+    near = index.search(queries, radius=found.distances[:, 1])
+    np.testing.assert_array_equal(near.ids[:, :2], found.ids[:, :2])
