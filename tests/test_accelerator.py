@@ -11,7 +11,8 @@ import rabitq_jax as rq
 from experiments.shared import device_simulation
 from experiments.shared.device_simulation import BINNINGS, LANES, Device
 from experiments.shared.tpu_model import Counting
-from rabitq_jax.kernels.common import fused_scan
+from rabitq_jax.kernels.common import costs, fused_scan
+from rabitq_jax.kernels.ivf import gathering, sign_scan
 from tests import reference
 
 SIZE, DIM = 9001, 24
@@ -93,8 +94,26 @@ def test_the_simulation_loses_a_value_that_shares_a_bin_and_rounds_a_product(bin
 
 @pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
 @pytest.mark.parametrize("name", DATA)
-def test_exact_search_is_exact(name, metric):
-    assert recall(exact_search(metric)(*DATA[name]), *DATA[name], metric) == 1
+@pytest.mark.parametrize("count", [40, fused_scan.FEW_QUERIES])
+def test_exact_search_is_exact(name, metric, count):
+    data = DATA[name][0], DATA[name][1][:count]
+    assert recall(exact_search(metric)(*data), *data, metric) == 1
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+@pytest.mark.parametrize("factor", [0, 1e-25, 1e25])
+def test_exact_search_does_not_trust_the_rows_that_it_samples(metric, factor):
+    vectors = VECTORS.copy()
+    vectors[np.array([1, 3, 5]) * SIZE // 6] *= np.float32(factor)
+    scale = np.float32(1e-12 if factor != 1e-25 else 1)
+    data, usable = (vectors * scale, QUERIES * scale), vectors.any(1) | (metric != "cosine")
+    if factor < 1 or metric == "cosine":  # Beside such a row, float32 has no room for the others.
+        with np.errstate(invalid="ignore"):
+            assert recall(exact_search(metric)(*data), *data, metric, usable) == 1
+    else:
+        data = data[0], np.repeat(data[0][SIZE // 2][None], len(QUERIES), 0)
+        best = reference.distances(*data, metric).argmin(1)
+        np.testing.assert_array_equal(exact_search(metric)(*data).ids[:, 0], best)
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])
@@ -172,7 +191,66 @@ def test_a_written_index_heeds_filters_removals_and_a_radius(options, least):
     assert (near.ids[:, 4:] == -1).all()
 
 
-def test_the_searches_that_probe_keep_their_recall():
-    for index in (rq.IVFIndex.build(VECTORS, rerank="codes"), rq.GraphIndex.build(VECTORS[:2000])):
-        truth = reference.neighbors(VECTORS[: len(index)], QUERIES)
-        assert reference.recall(index_search()(index, QUERIES).ids, truth) >= 0.93
+def test_the_graph_walk_keeps_its_recall():
+    found = index_search()(rq.GraphIndex.build(VECTORS[:2000]), QUERIES)
+    assert reference.recall(found.ids, reference.neighbors(VECTORS[:2000], QUERIES)) >= 0.93
+
+
+@pytest.fixture
+def way(request, monkeypatch):
+    """Has the lists searched in one way, whatever the shapes."""
+    monkeypatch.setattr(costs, f"of_{request.param}", lambda *_: 0)
+    if request.param == "sign_scan":  # In several pieces and batches.
+        monkeypatch.setattr(sign_scan, "STORED_BOUNDS", 1 << 17)
+        monkeypatch.setattr(sign_scan, "MOST_QUERIES", 24)
+    return request.param
+
+
+def in_way(way, **options):
+    """Programs are cached by their shapes and settings, so each way has a k of its own."""
+    k = {"sign_scan": 9, "gathering": 8, "probing": 7}[way]
+    return index_search(k=k, **options)
+
+
+@pytest.mark.parametrize("way", ["sign_scan", "gathering"], indirect=True)
+@pytest.mark.parametrize("name", DATA)
+def test_the_ways_for_few_queries_keep_their_recall(name, way):
+    vectors, queries = DATA[name][0][:8992], DATA[name][1]  # So many can be gathered in tiles.
+    index = rq.IVFIndex.build(vectors, nlist=64, bits=1)
+    assert gathering.tile_rows(index.main.structure.arrays.store) == 32
+    found = in_way(way, nprobe=12)(index, queries)
+    on_cpu = recall(index.search(queries, found.ids.shape[1], nprobe=12), vectors, queries)
+    assert recall(found, vectors, queries) >= (0.97 if way == "sign_scan" else on_cpu)
+    assert (found.scanned == len(vectors)).all() == (way == "sign_scan")
+
+
+@pytest.mark.parametrize("way", ["sign_scan", "gathering"], indirect=True)
+@pytest.mark.parametrize(("metric", "target"), [("l2", 0.995), ("ip", 0.95), ("cosine", 0.95)])
+def test_those_ways_heed_the_target_writes_filters_and_a_radius(way, metric, target):
+    index = rq.IVFIndex.build(VECTORS[:6000], metric).add(VECTORS[6000:])
+    index = index.remove(np.arange(0, SIZE, 7))
+    allowed = np.random.default_rng(0).random((len(QUERIES), SIZE)) < 0.7
+    allow, k = index.prepare_filter(list(map(np.flatnonzero, allowed))), 8 + (way == "sign_scan")
+    search = on_tpu(lambda x, allow, r: x.search(QUERIES, k, allow=allow, radius=r, recall=target))
+    found = search(index, allow, np.full(len(QUERIES), np.inf, np.float32))
+    allowed &= np.arange(SIZE) % 7 > 0
+    assert np.take_along_axis(allowed, np.asarray(found.ids), 1).all()
+    assert recall(found, VECTORS, QUERIES, metric, allowed) >= target
+    near = search(index, allow, np.asarray(found.distances[:, 3]))
+    assert (near.ids[:, :4] == found.ids[:, :4]).mean() >= target and (near.ids[:, 4:] == -1).all()
+
+
+@pytest.mark.parametrize(("kind", "metric", "bits"), [("IVF", "ip", 4), ("Flat", "l2", 1)])
+def test_a_scan_of_codes_alone_gives_the_estimates_that_probing_does(
+    monkeypatch, kind, metric, bits
+):
+    index = getattr(rq, f"{kind}Index").build(VECTORS, metric, bits=bits, rerank="codes")
+    effort = {"nprobe": index.describe()["nlist"]} if kind == "IVF" else {}
+    monkeypatch.setattr(costs, "of_sign_scan", lambda *_: 0)
+    found = in_way("sign_scan", **effort)(index, QUERIES)
+    monkeypatch.setattr(costs, "of_sign_scan", lambda *_: np.inf)
+    expected = in_way("probing", **effort)(index, QUERIES)
+    assert (found.reranked != expected.reranked).any()
+    same = np.asarray(found.ids[:, :7] == expected.ids)
+    assert same.mean() >= 0.97
+    np.testing.assert_allclose(found.distances[:, :7][same], expected.distances[same], 1e-4)

@@ -35,7 +35,7 @@ def binned_top_k(values: jax.Array, binning: str, **options: Any) -> list[jax.Ar
     The compiled program gives the number of bins, and a bin never mixes lanes. Which registers of
     128 lanes share bins is not documented: either those in a window, or those a stride apart.
     """
-    assert options["aggregate_to_topk"] and options["reduction_dimension"] in (-1, values.ndim - 1)
+    assert options["reduction_dimension"] in (-1, values.ndim - 1)
     (*batch, size), k, sign = values.shape, options["k"], 1 if options["is_max_k"] else -1
     depth = reduction(size, k, options["recall_target"])
     spare = -size % (depth * LANES)
@@ -46,6 +46,9 @@ def binned_top_k(values: jax.Array, binning: str, **options: Any) -> list[jax.Ar
         jnp.arange(size + spare, dtype=jnp.int32).reshape(shape), scores.shape
     )
     winners = jnp.take_along_axis(places, scores.argmax(axis, keepdims=True), axis)
+    if not options["aggregate_to_topk"]:
+        parts = sign * scores.max(axis), winners
+        return [x.reshape(*batch, -1)[..., : size if depth == 1 else None] for x in parts]
     best, order = jax.lax.top_k(scores.max(axis).reshape(*batch, -1), k)
     return [sign * best, jnp.take_along_axis(winners.reshape(*batch, -1), order, -1)]
 
@@ -91,8 +94,11 @@ class Device:
         primitive, options = equation.primitive, equation.params
         if self.binning and primitive.name == "approx_top_k":
             return binned_top_k(inputs[0], self.binning, **options)
-        if self.binning and primitive.name == "dot_general" and rounds(equation):
-            a, b = (jax.lax.reduce_precision(x, 8, 7).astype(jnp.float32) for x in inputs)
+        if self.binning and primitive.name == "dot_general" and any(rounded_operands(equation)):
+            a, b = (
+                jax.lax.reduce_precision(x, 8, 7 if is_rounded else 23).astype(jnp.float32)
+                for x, is_rounded in zip(inputs, rounded_operands(equation), strict=True)
+            )
             product = jax.lax.dot_general(a, b, options["dimension_numbers"], precision="highest")
             return [product.astype(equation.outvars[0].aval.dtype)]
         results = primitive.bind(*inputs, **primitive.get_bind_params(options))
@@ -137,7 +143,8 @@ class Device:
         return list(itertools.chain(*jax.lax.scan(body, inputs[a:b], inputs[b:], *options)))
 
 
-def rounds(product: Any) -> bool:
-    """Whether a TPU rounds the operands of a `dot_general` equation to bfloat16."""
-    is_float = jnp.issubdtype(product.invars[0].aval.dtype, jnp.floating)
-    return is_float and product.params["precision"] != (jax.lax.Precision.HIGHEST,) * 2
+def rounded_operands(product: Any) -> list[bool]:
+    """Whether a TPU rounds each operand of a `dot_general` equation to bfloat16."""
+    is_float, given = jnp.issubdtype(product.invars[0].aval.dtype, jnp.floating), product.params
+    pair = given["precision"] if isinstance(given["precision"], tuple) else (None, None)
+    return [is_float and precision != jax.lax.Precision.HIGHEST for precision in pair]

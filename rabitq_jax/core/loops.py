@@ -55,6 +55,13 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return jax.lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
+def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """Both ways are traced, and one is compiled."""
+    return jax.lax.platform_dependent(
+        cpu=lambda: varying(on_cpu()), default=lambda: varying(elsewhere())
+    )
+
+
 def map_batches(function: Callable[..., T], most: int, *arrays: Any) -> T:
     """`function(*arrays)` on at most `most` rows at a time. It must give a row for each row.
 

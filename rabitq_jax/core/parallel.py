@@ -53,9 +53,9 @@ def over_queries(function: Callable[..., Any], *arrays: Any, split: bool = True)
     )(*arrays)
 
 
-def take(table: Array, rows: Array, **options: Any) -> Array:
-    """`table[rows]`, split over any Explicit axes as the rows are."""
+def take(table: Array, rows: Array, *columns: int, **options: Any) -> Array:
+    """`table[rows, *columns]`, split over any Explicit axes as the rows are."""
     sharding = jax.typeof(rows).sharding
     if sharding.mesh.explicit_axes:
         options["out_sharding"] = sharding
-    return jnp.asarray(table).at[rows].get(**options)
+    return jnp.asarray(table).at[rows, *columns].get(**options)

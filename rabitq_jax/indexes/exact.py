@@ -13,7 +13,7 @@ from rabitq_jax.core.node import Array
 from rabitq_jax.indexes.neighbors import Neighbors
 from rabitq_jax.indexes.search import merge
 from rabitq_jax.kernels import backends
-from rabitq_jax.kernels.common import fused_scan, masks, tiles
+from rabitq_jax.kernels.common import fused_scan, masks, raw_rows, tiles
 from rabitq_jax.kernels.common.fused_scan import Sizes
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.search import Hits, Nearest
@@ -79,7 +79,8 @@ def _search_traced(vectors: Array, queries: Array, k: int, metric: str, _backend
 
 def _fused(vectors: Array, queries: Array, k: int, metric: str, sizes: Sizes) -> Hits:
     unfiltered = dict.fromkeys(("masks", "counts", "owners", "radii"))
-    return Store.in_place(vectors, metric).fused_scan(k, True, sizes, queries=queries, **unfiltered)
+    store, frame = raw_rows.in_place(vectors, metric)
+    return store.fused_scan(k, True, sizes, frame, queries=queries, **unfiltered)
 
 
 def _in_pieces(vectors: Array, queries: Array, k: int, metric: str) -> Hits:

@@ -139,11 +139,10 @@ class Ids(Node):
         """The ids of rows: int64 for NumPy rows, and as wide as JAX allows for JAX rows."""
         if type(rows) is np.ndarray:
             return self._table.take(rows, mode="wrap").astype(np.int64)
-        words = parallel.take(self.words, rows)
-        if words.shape[-1] == 1:
-            return words[..., 0]
+        if not self.is_wide:  # A TPU would copy the whole table to gather rows of one word.
+            return parallel.take(self.words, rows, 0)
         check_x64()
-        return jax.lax.bitcast_convert_type(words, jnp.int64)
+        return jax.lax.bitcast_convert_type(parallel.take(self.words, rows), jnp.int64)
 
 
 def check_x64() -> None:

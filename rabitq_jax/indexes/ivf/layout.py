@@ -12,7 +12,7 @@ from rabitq_jax.indexes.writing.row_store import RowStore
 from rabitq_jax.kernels.common import masks
 from rabitq_jax.kernels.common.scan import BLOCK
 from rabitq_jax.kernels.ivf.list_search import ListArrays
-from rabitq_jax.kernels.ivf.probing import ends_of
+from rabitq_jax.kernels.ivf.ranking import ends_of
 
 LIST_ROOM = 1.3  # The rows that a list is given for each of its members.
 MOVED_GROWTH = 1.2  # One that has filled its room is likely to grow on, so it gets more.

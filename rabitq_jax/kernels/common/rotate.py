@@ -1,6 +1,7 @@
 """Applies a random rotation. `rabitq_jax.rotation` draws one."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from rabitq_jax.core.arrays import namespace
 from rabitq_jax.core.node import Array
 from rabitq_jax.kernels.call import Kernel
 
 ROUNDS = 4
+# So few rows of up to this size take each round as one product. Their time goes by the steps.
+FEW_ROWS, DENSE_SIZE = 64, 1024
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -22,6 +26,17 @@ def matmul(a: Array, b: Array) -> Array:
 def products(a: Array, b: Array) -> Array:
     """The inner products of all pairs of rows: (..., n, dim) and (..., m, dim) to (..., n, m)."""
     return jnp.einsum("...nd,...md->...nm", a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def rounded_products(points: Array, rows: Array) -> Array:
+    """(queries, dim) and (..., dim) to float32 (queries, ...), with both rounded to bfloat16."""
+    return jax.lax.dot_general(
+        points.astype(jnp.bfloat16),
+        rows.astype(jnp.bfloat16),
+        (((1,), (rows.ndim - 1,)), ((), ())),
+        precision=jax.lax.DotAlgorithmPreset.BF16_BF16_F32,
+        preferred_element_type=jnp.float32,
+    )
 
 
 def hadamard(x: Array) -> Array:
@@ -46,8 +61,17 @@ def _mix_halves(x: Array) -> Array:
     """Carries what one transform leaves out into the next. A power of two needs none of it."""
     if x.shape[-1].bit_count() == 1:
         return x
-    a, b = jnp.split(x, 2, axis=-1)
-    return jnp.concatenate([a + b, a - b], axis=-1) * math.sqrt(0.5)
+    a, b = namespace(x).split(x, 2, axis=-1)
+    return namespace(x).concatenate([a + b, a - b], axis=-1) * math.sqrt(0.5)
+
+
+@lru_cache(maxsize=8)
+def _round_matrix(size: int, round_: int) -> np.ndarray:
+    """`_transform_end` and then `_mix_halves`, as one matrix."""
+    block, matrix = 1 << (size.bit_length() - 1), np.eye(size)
+    place = slice(-block, None) if round_ % 2 else slice(block)
+    matrix[place, place] = scipy.linalg.hadamard(block) / math.sqrt(block)
+    return _mix_halves(matrix).astype(np.float32)
 
 
 def forward(x: Array, weights: Array, dense: bool) -> Array:
@@ -57,8 +81,13 @@ def forward(x: Array, weights: Array, dense: bool) -> Array:
     if len(weights) != ROUNDS:
         raise ValueError(f"a Hadamard rotation has {ROUNDS} rows of signs, not {len(weights)}")
     x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, weights.shape[1] - x.shape[-1])])
+    size, is_few = x.shape[-1], math.prod(x.shape[:-1]) <= FEW_ROWS
     for round_ in range(ROUNDS):
-        x = _mix_halves(_transform_end(x * jnp.broadcast_to(weights[round_], x.shape), round_))
+        x *= jnp.broadcast_to(weights[round_], x.shape)
+        if is_few and size <= DENSE_SIZE:
+            x = matmul(x, _round_matrix(size, round_ % 2))
+        else:
+            x = _mix_halves(_transform_end(x, round_))
     return x
 
 

@@ -132,9 +132,19 @@ class Nearest(NamedTuple):
         """With more rows offered. Those at infinity are ignored."""
         distances = jnp.where(distances < jnp.inf, distances, jnp.inf)
         distances = jnp.concatenate([self.distances, distances], axis=-1)
-        distances, best = smallest(distances, self.rows.shape[-1])
-        rows = jnp.concatenate([self.rows, rows], axis=-1)
-        return Nearest(jnp.take_along_axis(rows, best, -1), distances)
+        rows, k = jnp.concatenate([self.rows, rows], axis=-1), self.rows.shape[-1]
+
+        def by_top_k() -> Nearest:
+            least, best = smallest(distances, k)
+            return Nearest(jnp.take_along_axis(rows, best, -1), least)
+
+        def by_sort() -> Nearest:
+            """An accelerator gathers single numbers slowly."""
+            both = distances, jnp.where(distances < jnp.inf, rows, -1)
+            least, best = jax.lax.sort(both, is_stable=False, num_keys=2)
+            return Nearest(best[..., :k], least[..., :k])
+
+        return loops.by_platform(by_top_k, by_sort)
 
 
 class Queries(NamedTuple):

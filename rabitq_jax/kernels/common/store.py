@@ -14,7 +14,8 @@ from rabitq_jax.core import checks, loops, memory
 from rabitq_jax.core.arrays import extremes, is_traced, namespace
 from rabitq_jax.core.node import Array, OptionalArray, static
 from rabitq_jax.kernels.call import Kernel, Operands
-from rabitq_jax.kernels.common import fused_scan, tiles
+from rabitq_jax.kernels.common import costs, fused_scan, tiles
+from rabitq_jax.kernels.common.frame import Frame
 from rabitq_jax.kernels.common.fused_scan import Sizes
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.rotate import products
@@ -89,29 +90,9 @@ class Store(Operands):
         scale = jnp.ones(1, jnp.float32)
         if metric != "cosine":
             sizes = jnp.abs(vectors.astype(jnp.float32))
-            scale = _scale_for(jnp.where(sizes < jnp.inf, sizes, 0).max(initial=0))
+            scale = scale_for(jnp.where(sizes < jnp.inf, sizes, 0).max(initial=0))
         store = cls(jnp.zeros(vectors.shape[1], jnp.float32), scale, None, metric)
         return store.replace(shift=store.center(vectors)) if precision == "float16" else store
-
-    @classmethod
-    def in_place(cls, vectors: Array, metric: str) -> "Store":
-        """In JAX: a store for `fused_scan` that reads a matrix where it is.
-
-        Its `steps` take the rows to the working space, and are NaN for those that are not `usable`.
-        They come from one pass over the matrix.
-        """
-        values, scale = vectors.astype(jnp.float32), jnp.ones(1, jnp.float32)
-        peaks = jnp.where(jnp.isfinite(values), jnp.abs(values), jnp.inf).max(1)
-        if metric == "cosine":  # A row's squares neither overflow nor vanish under one factor.
-            huge, tiny, plain = (
-                x / jnp.linalg.norm(x * values, axis=1) for x in (2.0**-80, 2.0**80, 1.0)
-            )
-            steps = jnp.where(peaks > 2.0**40, huge, jnp.where(peaks < 2.0**-40, tiny, plain))
-            steps = jnp.where(peaks > 0, steps, jnp.nan)
-        else:
-            steps = scale = _scale_for(jnp.where(peaks < jnp.inf, peaks, 0).max())
-        steps = jnp.where(peaks < jnp.inf, steps, jnp.nan)
-        return cls(jnp.zeros(vectors.shape[1], jnp.float32), scale, vectors, metric, steps)
 
     @classmethod
     def build(cls, vectors: Array, metric: str, precision: str = "float32") -> "Store":
@@ -343,9 +324,12 @@ class Store(Operands):
 
         return in_batches(search, TILE_VALUES // max(most, 1), **inputs)
 
-    def fused_scan(self, k: int, is_exact: bool, sizes: Sizes, **inputs: Array) -> Hits:
+    def fused_scan(
+        self, k: int, is_exact: bool, sizes: Sizes, frame: Frame | None = None, **inputs: Array
+    ) -> Hits:
         """In JAX: a scan for an accelerator, from the inputs of a `Plan`."""
-        scan = partial(fused_scan.exact if is_exact else fused_scan.approximate, self, sizes=sizes)
+        way = fused_scan.exact if is_exact else fused_scan.approximate
+        scan = partial(way, self, sizes=sizes, frame=frame)
         reranked = 0 if is_exact else fused_scan.shortlist(k)
         return self._in_batches(scan, k, sizes.queries(self.dim, k), inputs, reranked)
 
@@ -363,7 +347,7 @@ class Store(Operands):
     ) -> Hits:
         """In JAX: `probe()`, which reads `probed` rows a query, or a scan if that is cheaper."""
         count, scan = len(inputs["queries"]), partial(self.fused_scan, k, is_exact, **inputs)
-        if fused_scan.is_cheaper(self.size, self.dim, count, probed):
+        if costs.of_row_scan(self, count) <= costs.of_probing(self.dim, count, probed):
             return fused_scan.by_platform(probe, scan, count * self.size)
         return probe()
 
@@ -395,7 +379,7 @@ class Store(Operands):
         return Plan(_KERNEL, self, _Settings(self.metric, k), allowed, radii)
 
 
-def _scale_for(peak: Array) -> Array:
+def scale_for(peak: Array) -> Array:
     """In JAX: `Store.scale` for vectors whose largest magnitude is `peak`."""
     return jnp.ldexp(jnp.ones(1, jnp.float32), jnp.minimum(WORKING_PEAK - jnp.frexp(peak)[1], 126))
 

@@ -40,11 +40,19 @@ def first_marked(marks: Array, count: int) -> Array:
 
 
 def pick(tree: Any, chosen: Array) -> Any:
-    return jax.tree.map(lambda array: array[chosen], tree)
+    """The rows of each array that `first_marked` chose. If those are all, they are in order."""
+    return jax.tree.map(lambda array: array if len(chosen) == len(array) else array[chosen], tree)
 
 
 def put(tree: Any, chosen: Array, parts: Any) -> Any:
-    return jax.tree.map(lambda x, part: x.at[chosen].set(part, unique_indices=True), tree, parts)
+    """With new values for the rows of `pick`."""
+
+    def put_part(array: Array, part: Array) -> Array:
+        return (
+            part if len(chosen) == len(array) else array.at[chosen].set(part, unique_indices=True)
+        )
+
+    return jax.tree.map(put_part, tree, parts)
 
 
 class Cursor(NamedTuple):
@@ -57,24 +65,33 @@ class Cursor(NamedTuple):
     def start(cls, count: int) -> "Cursor":
         return cls(jnp.full(count, -jnp.inf, jnp.float32), jnp.full(count, -1, jnp.int32))
 
+    def unread(self, values: Array, places: Array) -> Array:
+        """(rows, ...) values, with infinity for those that were read. Ties go by their places."""
+        last, place = (x.reshape(-1, *[1] * places.ndim) for x in self)
+        return jnp.where(
+            (values > last) | ((values == last) & (places[None] > place)), values, jnp.inf
+        )
+
+    def by_top_k(self, values: Array, count: int) -> tuple[Array, Array]:
+        """`smallest` in one step."""
+        return smallest(self.unread(values, numbers(values.shape[1])), count)
+
     def smallest(self, values: Array, count: int) -> tuple[Array, Array]:
         """The next `count` values of each row, with infinity once there are none, and places."""
         rows, width = values.shape
-        run = RUN if width % RUN == 0 and width >= 4 * RUN * count else 1
-        runs = width // run
+        if width % RUN or width < 4 * RUN * count:
+            return self.by_top_k(values, count)
+        runs = width // RUN
 
         def rank(places: Array) -> Array:
             """The order in which ties are read."""
-            return places % runs * run + places // runs
+            return places % runs * RUN + places // runs
 
-        last, last_rank = self.value[:, None], jnp.where(self.place < 0, -1, rank(self.place))
-        after = rank(np.arange(width, dtype=np.int32))[None] > last_rank[:, None]
-        left = jnp.where((values > last) | ((values == last) & after), values, jnp.inf)
-        if run == 1:
-            return smallest(left, count)
+        ranked = self._replace(place=jnp.where(self.place < 0, -1, rank(self.place)))
+        left = ranked.unread(values, rank(np.arange(width, dtype=np.int32)))
         # A top-k costs several times a minimum, so it sees only the strided runs with the least.
-        best = jnp.sort(smallest(left.reshape(rows, run, runs).min(1), count)[1], axis=1)
-        places = (best[:, :, None] + runs * numbers(run)[None, None]).reshape(rows, count * run)
+        best = jnp.sort(smallest(left.reshape(rows, RUN, runs).min(1), count)[1], axis=1)
+        places = (best[:, :, None] + runs * numbers(RUN)[None, None]).reshape(rows, count * RUN)
         found, order = smallest(jnp.take_along_axis(left, places, 1), count)
         return found, jnp.take_along_axis(places, order, 1)
 
@@ -105,6 +122,9 @@ def settle(
     shortlist: int,
     dim: int,
     repeats: bool = False,
+    some: int | None = None,
+    select: Callable[[Cursor, Array, int], tuple[Array, Array]] = Cursor.smallest,
+    most: int | None = None,
 ) -> Progress:
     """Measures rows in the order of their lower bounds, until no bound is under the k-th distance.
 
@@ -121,19 +141,23 @@ def settle(
       shortlist: the rows that one step measures for a query.
       dim: the numbers that it reads for each.
       repeats: whether a row can be in several places.
+      some: the most queries in a step. By default the step suits a CPU's cache.
+      select: how the next shortlist is found.
+      most: a query gives up once it has measured so many rows.
     """
     count, shortlist = len(pending), min(shortlist, width)
-    some = min(max(STEP_VALUES // (width + shortlist * dim), 1), count)
+    some = min(some or max(STEP_VALUES // (width + shortlist * dim), 1), count)
     some = -(-count // -(-count // some))
 
     def undecided(state: tuple[Progress, Cursor]) -> Array:
-        return state[1].value < state[0].thresholds(ceilings)
+        in_doubt = state[1].value < state[0].thresholds(ceilings)
+        return in_doubt if most is None else in_doubt & (state[0].reranked < most)
 
     def step(state: tuple[Progress, Cursor]) -> tuple[Progress, Cursor]:
         chosen = first_marked(undecided(state), some)
         own, cursor = pick(state, chosen)
-        bounds, places = cursor.smallest(bounds_of(chosen), shortlist)
-        thresholds = own.thresholds(ceilings[chosen])[:, None]
+        bounds, places = select(cursor, bounds_of(chosen), shortlist)
+        thresholds = own.thresholds(pick(ceilings, chosen))[:, None]
         rows, distances = measure(chosen, places, bounds)
         wanted = bounds < thresholds
         distances = jnp.where(wanted & (distances < thresholds), distances, jnp.inf)

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 
 from rabitq_jax.core.node import Array, OptionalArray
 from rabitq_jax.kernels.call import Kernel, Operands
-from rabitq_jax.kernels.common import rotate, scan
+from rabitq_jax.kernels.common import costs, fused_scan, rotate, scan
 from rabitq_jax.kernels.common.centroids import Centroids
+from rabitq_jax.kernels.common.fused_scan import Sizes
 from rabitq_jax.kernels.common.scan import BLOCK
 from rabitq_jax.kernels.common.search import Hits
 from rabitq_jax.kernels.common.store import Store
-from rabitq_jax.kernels.ivf import fine_codes
-from rabitq_jax.kernels.ivf.probing import Tile, search_lists
+from rabitq_jax.kernels.ivf import fine_codes, gathering, sign_scan
+from rabitq_jax.kernels.ivf.probing import Tile, about, search_lists
 
 LATER_EPSILON = 2.6  # A query that goes on has many rows near its k-th, where bounds miss most.
+LOSSY_EPSILON = 2.33  # Where a scan may lose 1% of the neighbours, its bound may too.
 
 
 class ListArrays(Operands):
@@ -66,6 +68,22 @@ class Settings(NamedTuple):
     k: int
 
 
+def _deviation(arrays: ListArrays, settings: Settings, fine: bool) -> Array:
+    """That of a unit query's product with a code, as an estimate of its product with the row."""
+    size = arrays.centroids.exact.shape[1]
+    length = settings.fine_length if fine else size**0.5 / 2
+    deviation = length * (settings.fine_sine if fine else settings.sign_sine) / (size - 1) ** 0.5
+    return deviation * (1 if arrays.error_scales is None else arrays.error_scales[int(fine)])
+
+
+def _distances(ip: bool, base: Array, biases: Array, products: Array) -> Array:
+    """The distances of `Tile`. Under "l2", what float32 cannot tell from 0 is 0."""
+    if ip:
+        return base + biases - products
+    distances = base + biases - 2 * products
+    return jnp.where(distances > 1e-5 * base, distances, 0)
+
+
 def _bounds(arrays: ListArrays, settings: Settings, tile: Tile) -> Array:
     """Theorem 3.2's lower bounds, or the estimates where no vectors are kept.
 
@@ -73,46 +91,87 @@ def _bounds(arrays: ListArrays, settings: Settings, tile: Tile) -> Array:
     once, and needs no rounded query.
     """
     size, fine = arrays.centroids.exact.shape[1], settings.bits > 1
-    weight = 1 if settings.metric == "ip" else 2
     blocks = tile.first_block + jnp.arange(len(tile.rows) // BLOCK, dtype=jnp.int32)
     if fine:
         rows = arrays.fine_codes[tile.rows]
         y = fine_codes.points(rows, scan.bits_of(arrays.blocks[blocks]), settings.bits)
         _, scale, bias = fine_codes.factors(rows).T
         products, epsilon = rotate.products(tile.residuals, y), jnp.float32(settings.fine_epsilon)
-        deviation = settings.fine_length * settings.fine_sine
     else:  # These codes' bias includes their product with the centroid.
         signs = scan.signs_of(arrays.blocks[blocks])
         bias, scale = arrays.block_factors[blocks].swapaxes(0, 1).reshape(2, -1)
         products, epsilon = rotate.products(tile.rotated / 2, signs), jnp.float32(settings.epsilon)
         if settings.depth:
             epsilon = jnp.where(tile.later, max(settings.epsilon, LATER_EPSILON), epsilon)
-        deviation = size**0.5 / 2 * settings.sign_sine
     if arrays.store.rows is not None:
-        deviation *= 1 if arrays.error_scales is None else arrays.error_scales[int(fine)]
-        spread = jnp.square(tile.residuals).sum(1, keepdims=True) / (size - 1)
+        lengths = jnp.linalg.norm(tile.residuals, axis=1, keepdims=True)
         # This allows for float32, where a query is far nearer to its centroid than to the origin.
         rounding = 0 if fine else 1e-6 * jnp.linalg.norm(tile.rotated, axis=1, keepdims=True)
         epsilon = jnp.sqrt(epsilon**2 + 2 * tile.caution)
-        products += epsilon * deviation * jnp.sqrt(spread) + rounding * size**0.5
-    bounds = tile.base + tile.along * bias[None] - weight * scale[None] * products
-    return bounds if settings.metric == "ip" else jnp.where(bounds > 1e-5 * tile.base, bounds, 0)
+        products += epsilon * _deviation(arrays, settings, fine) * lengths + rounding * size**0.5
+    ip = settings.metric == "ip"
+    return _distances(ip, tile.base, tile.along * bias[None], scale[None] * products)
+
+
+def _estimates(
+    arrays: ListArrays,
+    settings: Settings,
+    rotated: Array,
+    lists: Array,
+    blocks: Array,
+    lanes: Array,
+    rows: Array,
+) -> Array:
+    """`_bounds` for codes alone, where each query has rows of its own. See `Estimator`."""
+    ip, own = settings.metric == "ip", rotated[:, None]
+    residuals, base, along = about(own, arrays.centroids.exact[lists], ip)
+    signs = scan.unpack_bits(arrays.blocks[blocks, :, jnp.asarray(scan.COLUMNS)[lanes]])
+    if settings.bits > 1:
+        codes = arrays.fine_codes[rows.ravel()]
+        y = fine_codes.points(codes, signs.reshape(rows.size, -1), settings.bits)
+        _, scale, bias = fine_codes.factors(codes).T.reshape(3, *rows.shape)
+        products = (residuals * y.reshape(signs.shape)).sum(2)
+    else:
+        bias, scale = jnp.moveaxis(arrays.block_factors[blocks, :, lanes], 2, 0)
+        products = (own * (signs.astype(jnp.float32) - 0.5)).sum(2)
+    return _distances(ip, base[..., 0], along[..., 0] * bias, scale * products)
+
+
+def _scan_signs(arrays: ListArrays, settings: Settings, is_exact: bool, inputs: dict) -> Hits:
+    is_last = arrays.store.rows is None and settings.bits == 1  # No better distance follows.
+    epsilon = settings.epsilon if is_exact else min(settings.epsilon, LOSSY_EPSILON)
+    margin = 0 if is_last else epsilon * _deviation(arrays, settings, fine=False)
+    estimate = partial(_estimates, arrays, settings)
+    return sign_scan.scan_signs(arrays, settings, margin, estimate, is_exact, **inputs)
 
 
 def _twin(
     is_exact: bool, arrays: ListArrays, settings: Settings, tiers: Array = None, **inputs: Array
 ) -> Hits:
+    """A CPU probes the codes. An accelerator takes the way that costs least for these shapes."""
     store, bounds = arrays.store, partial(_bounds, arrays, settings)
     size = len(arrays.blocks) * BLOCK if store.rows is None else store.size
     probe = partial(
         search_lists, arrays, settings, bounds, size, settings.bits <= 2, tiers, **inputs
     )
-    if store.rows is None:
-        return probe()
-    probed = size * settings.nprobe / len(arrays.centroids)
-    return store.scan_or(probe, probed, settings.k, is_exact, inputs)
+    (nlist, code_length), count = arrays.centroids.exact.shape, len(inputs["queries"])
+    probed = size * settings.nprobe / nlist
+
+    def fused(sizes: Sizes) -> Hits:
+        signs = partial(_scan_signs, arrays, settings, is_exact, inputs)
+        ways = {signs: costs.of_sign_scan(size, code_length, nlist, count)}
+        if store.rows is None:
+            ways[probe] = costs.of_probing(store.dim, count, probed)
+        else:
+            rows = partial(store.fused_scan, settings.k, is_exact, sizes, **inputs)
+            gather = partial(gathering.gather_lists, arrays, settings, tiers, **inputs)
+            ways[rows] = costs.of_row_scan(store, count)
+            ways[gather] = costs.of_gathering(store, gathering.tile_rows(store), count, probed)
+        return min(ways, key=ways.__getitem__)()
+
+    return fused_scan.by_platform(probe, fused, count * size)
 
 
-# They differ only where an accelerator scans the stored rows. See kernels/common/fused_scan.py.
+# They differ only where an accelerator scans. The second can lose a neighbour to `approx_min_k`.
 list_search = Kernel("list_search", partial(_twin, True))
 lossy_list_search = Kernel("list_search", partial(_twin, False))

@@ -13,18 +13,15 @@ import jax.numpy as jnp
 
 from rabitq_jax.core import loops
 from rabitq_jax.core.node import Array
-from rabitq_jax.kernels.common import masks, rotate, tiles
+from rabitq_jax.kernels.common import masks, tiles
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.search import (
     TILE_VALUES,
     Hits,
-    Nearest,
-    Queries,
     in_batches,
-    smallest,
-    tier_slacks,
 )
-from rabitq_jax.kernels.common.tiles import Cursor, Progress, numbers
+from rabitq_jax.kernels.common.tiles import Cursor, Progress, numbers, pick
+from rabitq_jax.kernels.ivf.ranking import Ranking
 
 ROUND_ROWS = 16_384  # The most that one query bounds in a round.
 LONGER = 1.25  # A round has room for lists of this many times the mean: queries meet the long ones.
@@ -60,6 +57,17 @@ class Tile(NamedTuple):
     caution: Array
 
 
+def about(rotated: Array, centroids: Array, ip: bool) -> tuple[Array, Array, Array]:
+    """The `residuals`, `base` and `along` of a `Tile`, for (..., D) queries and centroids."""
+    if not ip:
+        base = jnp.square(rotated - centroids).sum(-1, keepdims=True)
+        return rotated - centroids, base, jnp.ones_like(base)
+    base = -(rotated * centroids).sum(-1, keepdims=True)
+    squares = jnp.square(centroids).sum(-1, keepdims=True)
+    along = jnp.where(squares > 1e-30, -base / squares, 0)
+    return rotated - along * centroids, base, along
+
+
 class _State(NamedTuple):
     """Each query's place in its ranking of the lists. `offset` tiles of the next one are done."""
 
@@ -69,38 +77,6 @@ class _State(NamedTuple):
     active: Array
     progress: Progress
     scanned: Array
-
-
-def _farthest_list(kth: Array, reach: Array, slack: Array, ip: bool) -> Array:
-    """The worst score of a list that a query still probes. See `Stop`.
-
-    `reach` is the mean of its first lists'. In high dimensions centroids are nearer than rows, so
-    the slack can be negative. That does not hold for a query that is far from all the data, so the
-    slack is at least a quarter for what its distance has beyond three times the lists' own spread.
-    """
-    if ip:
-        return kth + slack * reach
-    return kth + slack * kth + jnp.maximum(0.25 - slack, 0) * jnp.maximum(kth - 3 * reach, 0)
-
-
-def ends_of(arrays: Any) -> Array:
-    """The row after each list's last."""
-    ends = getattr(arrays, "ends", None)
-    return arrays.starts[1:, 0] if ends is None else ends
-
-
-def _caution(arrays: Any, lists: Array, allowed: Allowed, depth: int) -> Array:
-    """For each query, log(1 + h / depth), where h counts the excluded rows near it beyond chance.
-
-    The rows near it are those of its first lists. The result is 0 under a filter that excludes most
-    rows, since such a filter picks a subset and is no record of results that were seen.
-    """
-    starts = arrays.starts
-    firsts, ends = starts[lists, 0], ends_of(arrays)[lists]
-    rows, present = (ends - firsts).sum(1), (allowed.before(ends) - allowed.before(firsts)).sum(1)
-    share = jnp.minimum(allowed.counts_for(len(lists)) / jnp.maximum(starts[-1, 0], 1), 1)
-    hidden = share * rows - present - 3 * jnp.sqrt(share * (1 - share) * rows)
-    return jnp.where(share >= 0.5, jnp.log1p(jnp.maximum(hidden, 0) / depth), 0).astype(jnp.float32)
 
 
 class _Lists:
@@ -145,10 +121,8 @@ def search_lists(
     shape = _Lists(arrays, settings, size)
 
     def search(raw: Array, allowed: Allowed | None, radii: Array | None) -> Hits:
-        queries = arrays.store.queries(raw)
-        ceilings = queries.ceilings(radii)
-        batch = _Batch(arrays, settings, shape, queries, allowed, ceilings, coarse, tiers)
-        return batch.run(bounds_for)
+        ranking = Ranking(arrays, settings, tiers, raw, allowed, radii)
+        return _Batch(ranking, shape, coarse).run(bounds_for)
 
     values = max(shape.width, shape.nlist) + shape.dim + max(settings.k, settings.depth)
     # The more queries share each tile, the less of the products is padding.
@@ -156,56 +130,16 @@ def search_lists(
 
 
 class _Batch:
-    def __init__(
-        self,
-        arrays: Any,
-        settings: Any,
-        shape: _Lists,
-        queries: Queries,
-        allowed: Allowed | None,
-        ceilings: Array,
-        coarse: bool,
-        tiers: Array | None,
-    ):
-        self.arrays, self.settings, self.shape = arrays, settings, shape
-        self.queries, self.allowed, self.ceilings = queries, allowed, ceilings
-        self.coarse = coarse
-        self.ip, count = arrays.store.metric == "ip", len(ceilings)
-        centred = queries.points - arrays.center[None]
-        self.rotated = rotate.forward(centred, arrays.rotation, settings.dense)
-        self.scores = arrays.centroids.scores(self.rotated, self.ip)
-        self.slack = tier_slacks(tiers, settings.slack, self.scores)
-        self.reach = self.caution = jnp.zeros(count, jnp.float32)
-        if settings.depth:
-            nearest = smallest(self.scores, settings.nprobe)[1]
-            self.reach = arrays.centroids.reach[nearest].mean(1)
-            if settings.gain and allowed is not None:
-                self.caution = _caution(arrays, nearest, allowed, settings.depth)
-        self.ends = ends_of(arrays)
-        self.tile_counts = -((arrays.starts[:-1, 0] - self.ends) // shape.tile_rows)
+    def __init__(self, ranking: Ranking, shape: _Lists, coarse: bool):
+        self.ranking, self.shape, self.coarse = ranking, shape, coarse
+        self.arrays, self.settings, self.allowed = ranking.arrays, ranking.settings, ranking.allowed
+        self.tile_counts = -((self.arrays.starts[:-1, 0] - ranking.ends) // shape.tile_rows)
         self.tile_ends = self.tile_counts.cumsum(dtype=jnp.int32)
 
-        self.first_lists = jnp.full(count, settings.nprobe, jnp.int32)
-        self.deferred = None
-        if allowed is not None:
-            shares = allowed.shares(count, arrays.starts[-1, 0])
-            wider = jnp.minimum(settings.nprobe / shares, shape.nlist)
-            if not settings.depth:
-                self.first_lists = wider.astype(jnp.int32)
-            if arrays.store.rows is not None:
-                # A scan bounds a row for a fraction of the cost, and of one mask only its own rows.
-                probed = (
-                    settings.nprobe / jnp.sqrt(shares) if settings.depth else wider
-                ) / shape.nlist
-                cheaper = 4 * probed > (shares if allowed.owners is None else 1)
-                self.deferred = queries.valid & (shares < 1) & cheaper
-
     def run(self, bounds_for: Callable[[Tile], Array]) -> Hits:
-        count, k = len(self.ceilings), self.settings.k
-        zeros, kept = jnp.zeros(count, jnp.int32), max(k, self.settings.depth)
-        active = (
-            self.queries.valid if self.deferred is None else self.queries.valid & ~self.deferred
-        )
+        active = self.ranking.active
+        count, kept = len(active), max(self.settings.k, self.settings.depth)
+        zeros = jnp.zeros(count, jnp.int32)
         state = _State(
             Cursor.start(count), zeros, zeros, active, Progress.start(count, kept), zeros
         )
@@ -219,36 +153,21 @@ class _Batch:
 
             def step(state: _State, size: int = size) -> _State:
                 chosen = tiles.first_marked(state.active, size)
-                own = self._round(tiles.pick(state, chosen), chosen, bounds_for, shortlist)
+                own = self._round(pick(state, chosen), chosen, bounds_for, shortlist)
                 return tiles.put(state, chosen, own)
 
             state = loops.while_loop(lambda s, left=left: s.active.sum() > left, step, state)  # type: ignore[misc]
-        nearest = Nearest(*(part[:, :k] for part in state.progress.nearest))
-        hits = self.queries.hits(nearest, state.scanned, state.progress.reranked)
-        if self.deferred is None:
-            return hits
-        return self.arrays.store.scan_deferred(
-            hits, self.deferred, self.queries, self.allowed, self.ceilings
-        )
-
-    def _limits(self, progress: Progress, chosen: Array) -> Array:
-        """The worst score of a list that each query takes after its first ones."""
-        kth, settings = progress.thresholds(self.ceilings[chosen]), self.settings
-        limits = -jnp.inf
-        if settings.depth:
-            slack = self.slack[chosen] + settings.gain * self.caution[chosen]
-            limits = _farthest_list(kth, self.reach[chosen], slack, self.ip)
-        return jnp.where(kth < jnp.inf, limits, jnp.inf)
+        return self.ranking.hits(state.progress, state.scanned)
 
     def _round(
         self, state: _State, chosen: Array, bounds_for: Callable[[Tile], Array], shortlist: int
     ) -> _State:
-        shape, first_lists = self.shape, self.first_lists[chosen]
-        scores, lists = state.cursor.smallest(self.scores[chosen], shape.lists)
+        shape, first_lists = self.shape, pick(self.ranking.first_lists, chosen)
+        scores, lists = state.cursor.smallest(pick(self.ranking.scores, chosen), shape.lists)
         later, steps = state.probed >= first_lists, numbers(shape.lists)[None]
         done = jnp.where(steps == 0, state.offset[:, None], 0)
         wanted = (state.probed[:, None] + steps < first_lists[:, None]) | (done > 0)
-        wanted |= later[:, None] & (scores <= self._limits(state.progress, chosen)[:, None])
+        wanted |= later[:, None] & (scores <= self.ranking.limits(state.progress, chosen)[:, None])
         wanted &= state.active[:, None] & (scores < jnp.inf)
 
         # The wanted lists' tiles fill each query's slots in order.
@@ -277,7 +196,9 @@ class _Batch:
         )
         probed, next_score = state.probed + finished, at(scores, finished)  # Or a bound on it.
         goes_on = (
-            (probed < first_lists) | (offset > 0) | (next_score <= self._limits(progress, chosen))
+            (probed < first_lists)
+            | (offset > 0)
+            | (next_score <= self.ranking.limits(progress, chosen))
         )
         active = state.active & goes_on & (probed < shape.nlist) & (next_score < jnp.inf)
         return _State(cursor, probed, offset, active, progress, state.scanned + scanned)
@@ -295,9 +216,13 @@ class _Batch:
     ) -> tuple[Progress, Array]:
         """Reads tile number `offsets` of `lists`, in each filled slot. Counts the rows, too."""
         arrays, shape, size = self.arrays, self.shape, self.shape.tile_rows
-        store, rotated, points = arrays.store, self.rotated[chosen], self.queries.points[chosen]
+        store, rotated, points = (
+            arrays.store,
+            pick(self.ranking.rotated, chosen),
+            pick(self.ranking.queries.points, chosen),
+        )
         firsts = arrays.starts[lists, 0] + offsets * size
-        present = jnp.where(filled, self.ends[lists] - firsts, 0)
+        present = jnp.where(filled, self.ranking.ends[lists] - firsts, 0)
         present = jnp.clip(present[..., None] - 32 * numbers(size // 32)[None, None], 0, 32)
         words = jnp.where(present > 0, ~jnp.uint32(0) >> (32 - present).astype(jnp.uint32), 0)
         if self.allowed is not None:
@@ -306,25 +231,23 @@ class _Batch:
 
         def tile_bounds(tile: Array, members: Array) -> Array:
             list_ = jnp.searchsorted(self.tile_ends, tile, side="right", method="scan_unrolled")
-            (first, block), end = arrays.starts[list_], self.ends[list_]
+            (first, block), end = arrays.starts[list_], self.ranking.ends[list_]
             offset, centroid = (
                 (tile - tile_starts[list_]) * size,
                 arrays.centroids.exact[list_][None],
             )
-            own, along = rotated[members], jnp.ones((len(members), 1), jnp.float32)
-            if self.ip:
-                base, squared = -(own * centroid).sum(1, keepdims=True), jnp.square(centroid).sum()
-                along = jnp.where(squared > 1e-30, -base / squared, 0)
-            residuals = own - along * centroid
-            if not self.ip:
-                base = jnp.square(residuals).sum(1, keepdims=True)
+            own = rotated[members]
+            residuals, base, along = about(own, centroid, self.ranking.ip)
             rows, block = first + offset + numbers(size), block + offset // 32
-            care = later[members, None], self.caution[chosen[members], None]
+            care = later[members, None], self.ranking.caution[chosen[members], None]
             bounds = bounds_for(Tile(rows, block, own, residuals, base, along, *care))
             return jnp.where(rows[None] < end, bounds, jnp.inf)
 
         wanted = jnp.where(words.any(2), tile_starts[lists] + offsets, -1)
-        scanned, ceilings = masks.count(words.reshape(len(words), -1)), self.ceilings[chosen]
+        scanned, ceilings = (
+            masks.count(words.reshape(len(words), -1)),
+            pick(self.ranking.ceilings, chosen),
+        )
         # Short codes in one list leave so many rows in doubt that picking them out would cost more
         # than a product with the whole tile.
         dense = shape.nlist == 1 and store.rows is not None and self.coarse

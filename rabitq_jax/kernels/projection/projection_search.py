@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -162,10 +162,10 @@ def _search_twin(arrays: ProjectionArrays, settings: Settings, **inputs: Array) 
                 rows = jnp.take_along_axis(rows_in(round_, chosen), places, 1)
                 return rows, store.distances(points[chosen], rows)
 
-            sizes = {"width": slots * tile_rows, "shortlist": 4 * settings.k, "dim": store.dim}
+            sizes: dict[str, Any] = {"width": slots * tile_rows, "shortlist": 4 * settings.k}
             pending = queries.valid & (probes * parts > round_ * slots)
             return tiles.settle(
-                progress, ceilings, pending, bounds_of, measure, **sizes, repeats=True
+                progress, ceilings, pending, bounds_of, measure, **sizes, dim=store.dim, repeats=True
             )
 
         def distinct(chosen: Array) -> Array:
