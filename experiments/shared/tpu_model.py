@@ -5,7 +5,8 @@ the CPU, on real data. Each instruction of the compiled program then costs its `
 for each trip. Where the compiler gives none, these rules apply:
 
 - A product runs at the chip's peak, or as fast as its operands come from memory.
-- A gather or a scatter takes 4.3 ns an index, the figure for `jnp.take` in JAX's SparseCore guide.
+- A gather or a scatter takes 4.3 ns an index, the figure for `jnp.take` in JAX's SparseCore guide,
+  or as long as its bytes take from memory.
 - A sort or a top-k is a bitonic network that takes 1,024 numbers a cycle.
 - Prefetches overlap the rest, and all else is free.
 """
@@ -113,10 +114,9 @@ class Cost:
         for one in (around := self.program[name]).values():
             scope = one.field(r'op_name="([^"]*)"')
             loop = "".join(re.findall(r"(trip\w*)/(?:while|cond|scan)[^/]*$", scope))
-            if one.opcode == "while":  # One without a name is the compiler's own.
-                known = int(one.field(r'"known_trip_count":\{"n":"(\d+)"') or 1)
+            if one.opcode == "while":
+                turns = self.trips[loop] if loop else times * self._bound(one)
                 for part in ("body", "condition"):
-                    turns = self.trips[loop] if loop else times * known
                     self._visit(one.field(part + r"=%([^,\s]+)"), turns)
             elif one.opcode == "conditional":
                 branches = re.findall(r"%([^,\s]+)", one.field(r"branch_computations=\{([^}]*)"))
@@ -135,6 +135,12 @@ class Cost:
                 self.priced += times * priced
                 self.instructions += times
 
+    def _bound(self, loop: Instruction) -> int:
+        """The trips of a loop without a name: the compiler's own, or one under `jax.checkpoint`."""
+        condition = self.program[loop.field(r"condition=%([^,\s]+)")].values()
+        bounds = [one.field(r"s32\[\]\S* constant\((\d+)\)") for one in condition]
+        return max(int(bound or 1) for bound in bounds)
+
     def _by_rule(self, one: Instruction, around: Computation) -> float:
         """The seconds of an instruction that the compiler does not price."""
         size, inputs = math.prod(one.shape), [around[name] for name in one.operands]
@@ -148,9 +154,11 @@ class Cost:
             return 2 * size * depth * (0.5 if is_narrow else passes) / self.chip.flops
         if one.opcode == "gather":
             slices = one.field(r"slice_sizes=\{([\d,]+)").split(",")
-            return size / math.prod(map(int, slices)) * INDEX_SECONDS
+            indices = size / math.prod(map(int, slices))
+            return max(indices * INDEX_SECONDS, one.bytes / self.chip.bandwidth)
         if one.opcode == "scatter":
-            return math.prod(inputs[1].shape[:1]) * INDEX_SECONDS
+            indices = math.prod(inputs[1].shape[:1])
+            return max(indices * INDEX_SECONDS, 2 * inputs[2].bytes / self.chip.bandwidth)
         if one.opcode == "sort" or '"TopK"' in one.text:
             levels = math.log2(max(one.shape[int(one.field(r"dimensions=\{(\d+)") or -1)], 2))
             return math.prod(inputs[0].shape) * levels * (levels + 1) / 2 / 1024 / self.chip.clock
