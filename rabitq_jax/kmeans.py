@@ -61,19 +61,26 @@ def _reseed(
 def traced_kmeans(key: Array, points: Array, count: int, iterations: int = 10) -> Array:
     """`kmeans` in JAX, for a typed key."""
 
+    weighted = jnp.pad(points, ((0, 0), (0, 1)), constant_values=1)  # One scatter also counts them.
+
     def move(round_: Array, centroids: Array) -> Array:
         labels, distances = (found[:, 0] for found in Centroids.pack(centroids).nearest(points))
-        sizes = jnp.zeros(count, jnp.float32).at[labels].add(1)
-        means = jax.ops.segment_sum(points, labels, count) / jnp.maximum(sizes, 1)[:, None]
-        centroids = jnp.where(sizes[:, None] > 0, means, centroids)
-        chances = jnp.where(distances > 0, sizes[labels], 0)
-        chosen = jax.random.choice(
-            jax.random.fold_in(key, round_), len(points), (count,), p=chances
-        )
-        hosts = centroids[labels[chosen]]
-        idle = sizes <= len(points) // (IDLE_SHARE * count)
-        idle &= chances.any() & (round_ < iterations - 1)
-        return jnp.where(idle[:, None], hosts + (points[chosen] - hosts) * SPLIT_STEP, centroids)
+        sums = jax.ops.segment_sum(weighted, labels, count)
+        sums, sizes = sums[:, :-1], sums[:, -1]
+        centroids = jnp.where(sizes[:, None] > 0, sums / jnp.maximum(sizes, 1)[:, None], centroids)
+        idle = (sizes <= len(points) // (IDLE_SHARE * count)) & (round_ < iterations - 1)
+
+        def reseeded() -> Array:
+            chances = jnp.where(distances > 0, sizes[labels], 0)
+            chosen = jax.random.choice(
+                jax.random.fold_in(key, round_), len(points), (count,), p=chances
+            )
+            hosts = centroids[labels[chosen]]
+            return jnp.where(
+                idle[:, None], hosts + (points[chosen] - hosts) * SPLIT_STEP, centroids
+            )
+
+        return loops.cond(idle.any() & (distances > 0).any(), reseeded, lambda: centroids)
 
     with loops.varying_like(jax.random.key_data(key), points):
         return loops.fori_loop(iterations, move, points[:count])

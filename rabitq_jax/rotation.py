@@ -1,5 +1,6 @@
 """The random rotation that RaBitQ and the angle-testing kernels share."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rabitq_jax.core import checks, compiled, keys
+from rabitq_jax.core import checks, compiled, keys, loops
 from rabitq_jax.core.arrays import is_traced, namespace
 from rabitq_jax.core.node import Array, Node, static
 from rabitq_jax.kernels.common import rotate
@@ -16,6 +17,7 @@ KINDS = ("hadamard", "haar")
 GIVEN = "matrix"  # The kind of a user's own.
 TOLERANCE = 1e-3  # By which its rows may fail to be orthonormal.
 MAX_HAAR_SIZE = 16_384  # Its matrix then takes a gigabyte.
+MAX_MATRIX_SIZE = 4096  # Up to here, an accelerator applies a matrix sooner than the transforms.
 
 
 @partial(compiled.jit, static_argnums=(1, 2))
@@ -111,16 +113,38 @@ class Rotation(Node):
 
     def apply(self, vectors: Array) -> Array:
         """(..., dim) to (..., size), in differentiable JAX."""
-        return rotate.forward(vectors, self.weights, self.dense)
+        return self._in_bulk(vectors, lambda own: rotate.forward(vectors, own.weights, own.dense))
 
     def invert(self, rotated: Array) -> Array:
         """(..., size) to (..., dim)."""
-        return rotate.backward(rotated, self.weights, self.dense, self.dim)
+        return self._in_bulk(
+            rotated, lambda own: rotate.backward(rotated, own.weights, own.dense, own.dim)
+        )
 
     def apply_fast(self, vectors: Array, center: Array | None = None) -> Array:
         """`apply(vectors - center)` for a float32 matrix, on the SIMD kernel, with no gradient."""
         center = np.zeros(self.dim, np.float32) if center is None else center
-        return rotate.rotate(vectors, center, self.weights, self.dense)
+        return self._in_bulk(
+            vectors, lambda own: rotate.rotate(vectors, center, own.weights, own.dense)
+        )
+
+    def for_rows(self, count: int) -> Callable[[Callable[["Rotation"], Any]], Any]:
+        """In a trace: calls a function with the platform's best form for so many rows in all.
+
+        On an accelerator that is the matrix, which is made here and so outside any loop over them.
+        """
+        if self.dense or self.size > MAX_MATRIX_SIZE or count < 2 * self.size:
+            return lambda function: function(self)
+        weights = rotate.forward(jnp.eye(self.dim, dtype=jnp.float32), self.weights, False)
+        matrix = Rotation(weights, self.dim, GIVEN)
+        return lambda function: loops.by_platform(
+            partial(function, self), partial(function, matrix)
+        )
+
+    def _in_bulk(self, vectors: Array, function: Callable[["Rotation"], Array]) -> Array:
+        if not is_traced(vectors):
+            return function(self)
+        return self.for_rows(vectors.size // vectors.shape[-1])(function)
 
 
 def hashed_hadamard(key: Any, dim: int, multiple: int = 64) -> Rotation:

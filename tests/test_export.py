@@ -6,8 +6,10 @@ import re
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 
 import rabitq_jax as rq
+from rabitq_jax import nn
 from rabitq_jax.kernels.common import fused_scan
 from rabitq_jax.kernels.common.search import TILE_VALUES
 from tests import reference
@@ -99,6 +101,18 @@ def multivector_build_case():
     return function, shaped(2000, 40, 32), lengths, shaped(2000, 8, 32), lengths
 
 
+def layer_case(make, *shape, **options):
+    def function(layer, x):
+        return sum(part.sum() for part in jax.tree.leaves(layer(x, **options))[-2:])
+
+    return lambda: (jax.value_and_grad(function, 1), make(nnx.Rngs(0)), shaped(*shape))
+
+
+def features_case():
+    encoder = rq.LeastSquaresEncoder.fit(0, VECTORS, [ROWS], features=128)
+    return rq.LeastSquaresEncoder.encode_queries, encoder, shaped(QUERIES, 32, 32)
+
+
 def traced_exact_case():
     return lambda *x: rq.exact_search(*x).ids, shaped(ROWS * GROWTH, 32), shaped(QUERIES, 32)
 
@@ -122,12 +136,18 @@ CASES = {
     "build-projection": build_case(rq.ProjectionIndex),
     "build-multivector": multivector_build_case,
     "exact-traced": traced_exact_case,
+    "features": features_case,
+    "nn-quantize": layer_case(lambda rngs: nn.Quantize(32, 4, rngs=rngs), 5 * QUERIES, 32),
+    "nn-fde": layer_case(lambda rngs: nn.FDEEncoder(32, rngs=rngs), 300, 200, 32, documents=True),
+    "nn-retrieve": layer_case(lambda _: nn.Retrieve(rq.FlatIndex.build(VECTORS)), QUERIES, 32),
 }
 
 
 # On a TPU these are one fused product for each batch of queries, whose scores are never stored.
 SCANS = {"flat", "ivf", "projection", "exact-traced"}
 MOST_LOOPS = 5  # Over batches, over tiles, and three for the few queries that are left in doubt.
+# The loops of these programs go over batches and over tiles, and never over single sets or rows.
+LOOPS = {"chamfer": 6, "features": 1, "nn-quantize": 1, "nn-fde": 3}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -139,6 +159,7 @@ def test_lowers_for_cuda_and_tpu(name):
         targets = set(re.findall(r"custom_call @([\w.]+)", module))
         assert all(x.startswith(("mhlo.", "xla.sdy.", *PLAIN_XLA)) for x in targets), targets
         assert name not in SCANS or 1 <= module.count("stablehlo.while") <= MOST_LOOPS
+        assert module.count("stablehlo.while") <= LOOPS.get(name, 16)
         products = re.findall(r"stablehlo\.dot_general.*xf32>, .*", module)
         assert all("HIGHEST" in product for product in products)  # The default would round them.
     largest_input = max(math.prod(leaf.shape) for leaf in jax.tree.leaves(arguments))

@@ -12,7 +12,7 @@ from rabitq_jax.core.arrays import is_traced
 from rabitq_jax.core.node import Array
 from rabitq_jax.indexes.structure import Structure
 from rabitq_jax.kernels.common.store import check_rows, usable
-from rabitq_jax.kernels.multivector.chamfer import without_padding
+from rabitq_jax.kernels.multivector.spans import without_padding
 from rabitq_jax.muvera.sets import TokenSets, room_for, spans_of
 from rabitq_jax.muvera.token_store import Corpus
 

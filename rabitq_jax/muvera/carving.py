@@ -6,7 +6,7 @@ import numpy as np
 
 from rabitq_jax.core import compiled, loops
 from rabitq_jax.core.node import Array
-from rabitq_jax.kernels.multivector.chamfer import without_padding
+from rabitq_jax.kernels.multivector.spans import without_padding
 from rabitq_jax.muvera.sets import CHUNK_TOKENS, TokenSets, room_for, spans_of
 
 

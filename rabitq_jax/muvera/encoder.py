@@ -12,9 +12,9 @@ class Encoder(Node):
     """Turns sets into vectors whose inner product ranks documents as Chamfer similarity does.
 
     Sets are flat (tokens, dim) rows with lengths, a padded (sets, length, dim) array with lengths,
-    or a list of matrices. A set's encoding depends on neither its batch nor its padding, and that
-    of an empty set is zero. NaN or infinity in a token is an error; under `jit` it spoils only that
-    set's encoding.
+    or a list of matrices. Up to rounding, a set's encoding depends on neither its batch nor its
+    padding. That of an empty set is zero. NaN or infinity in a token is an error; under `jit` it
+    spoils only that set's encoding.
     """
 
     _: KW_ONLY

@@ -11,7 +11,8 @@ import numpy as np
 from rabitq_jax.core import checks, compiled, keys, loops
 from rabitq_jax.core.node import Array, static
 from rabitq_jax.kernels.common.rotate import matmul
-from rabitq_jax.kernels.multivector.chamfer import without_padding
+from rabitq_jax.kernels.multivector.spans import without_padding
+from rabitq_jax.muvera.buckets import Buckets
 from rabitq_jax.muvera.encoder import Encoder
 from rabitq_jax.muvera.sets import TokenSets, encode_in_chunks
 
@@ -180,53 +181,18 @@ def simhash(hyperplanes: Array, tokens: Array) -> Array:
     return jnp.where(_apply(hyperplanes, tokens) > 0, weights, 0).sum(-1, dtype=jnp.int32)
 
 
-def _nearest_tokens(slots: Array, groups: int, bits: int) -> tuple[Array, Array]:
-    """For each bucket, the first of its set's tokens at the least Hamming distance, if it has any.
-
-    Hamming distance is a sum over bits, so the minimum can be taken one bit at a time. A key is
-    distance x tokens + token.
-    """
-    count = len(slots)
-    numbers = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], slots.shape)
-    none = (bits + 1) * count
-    best = jnp.full(groups << bits, none, jnp.int32).at[slots].min(numbers, mode="drop")
-    best = best.reshape(groups, 1 << bits).T  # Buckets first, so that each step is on long rows.
-    for bit in range(bits):
-        pairs = jax.lax.optimization_barrier(best).reshape(1 << bits - bit - 1, 2, groups << bit)
-        best = jnp.minimum(pairs, pairs[:, ::-1] + count)
-    best = best.reshape(1 << bits, groups).T.ravel()
-    return best % count, best < none
-
-
 def _encode(fde: FDE, sets: TokenSets, documents: bool) -> Array:
     tokens = jnp.pad(sets.tokens, ((0, max(0, MIN_ROWS - len(sets.tokens))), (0, 0)))
     tokens, owners = without_padding(tokens, sets.spans)
     centred = tokens - fde.mean[None]
     sources = centred if documents or fde.center_queries else tokens
-    bits, width = fde.simhash_bits, fde.projection_dim
+    buckets = Buckets(fde.simhash_bits, fde.projection_dim, documents, documents and fde.fill_empty)
 
     def repeat(hyperplanes: Array, projections: Array | None) -> Array:
-        """Some of the repetitions, (sets, values). The slots of padding fall past the end."""
-        count = len(hyperplanes)
-        groups = owners[:, None] * count + jnp.arange(count, dtype=jnp.int32)[None]
-        slots, size = (groups << bits) + simhash(hyperplanes, centred), len(sets) * count << bits
-        if projections is None:
-            values = jnp.broadcast_to(sources[:, None], (len(tokens), count, width))
-        else:
-            values = _apply(projections, sources)
-        members = jnp.zeros(size, jnp.float32).at[slots].add(1, mode="drop")
-        blocks = jnp.zeros((size, width), jnp.float32)
-        if documents and fde.fill_empty:
-            nearest, exists = _nearest_tokens(slots, len(sets) * count, bits)
-            repetition = (jnp.arange(size, dtype=jnp.int32) >> bits) % count
-            rows = jnp.where(exists & (members == 0), nearest * count + repetition, slots.size)
-            # Without the barrier, XLA computes each row number again for every column.
-            rows = jax.lax.optimization_barrier(rows)
-            blocks = values.reshape(-1, width).at[rows].get(mode="fill", fill_value=0)
-        blocks = blocks.at[slots].add(values, mode="drop")
-        if documents:
-            blocks /= jnp.maximum(members, 1)[:, None]
-        return blocks.reshape(len(sets), (count << bits) * width)
+        """Some of the repetitions, (sets, values)."""
+        values = sources if projections is None else _apply(projections, sources)
+        hashes = simhash(hyperplanes, centred)
+        return buckets.blocks(hashes, values.reshape(len(tokens), -1), sets.spans, owners)
 
     if fde.sketch_slots is None:
         return repeat(fde.hyperplanes, fde.projections)

@@ -14,8 +14,8 @@ from rabitq_jax.kernels.common import bit_fields
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.search import Hits
 from rabitq_jax.kernels.multivector import chamfer_search
-from rabitq_jax.kernels.multivector.chamfer import without_padding
-from rabitq_jax.kernels.multivector.chamfer_search import TokenArrays
+from rabitq_jax.kernels.multivector.chamfer_search import ROW_MULTIPLE, TokenArrays
+from rabitq_jax.kernels.multivector.spans import without_padding
 from rabitq_jax.muvera.sets import TokenSets, room_for, rows_of, spans_of
 from rabitq_jax.rotation import Rotation
 
@@ -81,8 +81,10 @@ class TokenStore(Node):
         return self.replace(arrays=new)
 
     def blank(self, tokens: int) -> TokenArrays:
-        """Its arrays on the host, with zeros for so many tokens in place of its own."""
+        """Its arrays on the host, with zeros for at least so many tokens in place of its own."""
         checks.integer("the number of tokens", tokens, 0, checks.MAX_ROWS)
+        if tokens >= 256 * ROW_MULTIPLE:  # A copy of a smaller store takes an accelerator no time.
+            tokens = min(tokens + -tokens % ROW_MULTIPLE, checks.MAX_ROWS)
         old, zeros = memory.on_host(self.arrays), memory.workspace.get().zeros
         return old.replace(
             scales=None if old.rows.dtype == np.float32 else zeros((tokens,), np.float32),

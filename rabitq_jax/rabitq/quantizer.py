@@ -12,6 +12,7 @@ from rabitq_jax import grid
 from rabitq_jax.core import checks, compiled, keys
 from rabitq_jax.core.node import Array, Node, static
 from rabitq_jax.kernels.backends import backend
+from rabitq_jax.kernels.chunks import map_rows
 from rabitq_jax.kernels.common import scan
 from rabitq_jax.kernels.common.rotate import matmul
 from rabitq_jax.kernels.common.store import check_rows
@@ -207,19 +208,16 @@ def _split(residuals: Array) -> tuple[Array, Array]:
 
 @compiled.jit
 def _encode(quantizer: RaBitQ, vectors: Array, centroid: Array) -> Codes:
-    def encode_one(vector: Array) -> tuple[Array, ...]:
-        length, unit = _split(quantizer._residuals(vector, centroid))
-        levels, _, alignment, grid_norm = grid.encode(
-            quantizer.rotation.apply(unit), quantizer.bits
-        )
-        planes = [scan.pack_bits(levels >> bit & 1) for bit in reversed(range(quantizer.bits))]
-        return jnp.stack(planes), length, alignment, grid_norm, (centroid * unit).sum()
+    rotated = quantizer.rotation.for_rows(len(vectors))
 
-    together = checks.CHUNK_VALUES // quantizer.code_length
-    if len(vectors) <= together:
-        parts = jax.vmap(encode_one)(vectors)
-    else:
-        parts = jax.lax.map(encode_one, vectors, batch_size=together)
+    def encode_some(some: Array) -> tuple[Array, ...]:
+        lengths, units = _split(quantizer._residuals(some, centroid[None]))
+        turned = rotated(lambda rotation: rotation.apply(units))
+        levels, _, alignment, grid_norms = grid.encode(turned, quantizer.bits)
+        planes = [scan.pack_bits(levels >> bit & 1) for bit in reversed(range(quantizer.bits))]
+        return jnp.stack(planes, 1), lengths, alignment, grid_norms, (centroid[None] * units).sum(1)
+
+    parts = map_rows(encode_some, checks.CHUNK_VALUES // quantizer.code_length, vectors)
     planes, lengths, alignment, grid_norms, products = parts
     return Codes(planes, lengths, alignment, grid_norms, products, centroid)
 

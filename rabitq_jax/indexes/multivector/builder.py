@@ -21,7 +21,7 @@ from rabitq_jax.indexes.projection.index import ProjectionIndex
 from rabitq_jax.indexes.structure import Structure
 from rabitq_jax.indexes.tuning import recall
 from rabitq_jax.kernels import backends
-from rabitq_jax.kernels.multivector.chamfer import without_padding
+from rabitq_jax.kernels.multivector.spans import without_padding
 from rabitq_jax.muvera import selection
 from rabitq_jax.muvera.encoder import Encoder
 from rabitq_jax.muvera.fde import FDE

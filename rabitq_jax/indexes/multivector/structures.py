@@ -1,5 +1,6 @@
 """The structures of the multi-vector index."""
 
+import dataclasses
 import math
 from functools import partial
 from typing import Any, Self
@@ -15,6 +16,7 @@ from rabitq_jax.indexes.structure import Search, Structure
 from rabitq_jax.kernels.common.masks import Allowed, coarse_share
 from rabitq_jax.kernels.common.product_codes import product_search
 from rabitq_jax.kernels.common.search import Hits, results
+from rabitq_jax.kernels.multivector.candidates import candidate_search
 from rabitq_jax.muvera.carving import CarvedQueries
 from rabitq_jax.muvera.encoder import Encoder
 from rabitq_jax.muvera.sets import TokenSets
@@ -194,11 +196,17 @@ class EncodedDocuments(Documents):
         least, most = self.inner.efforts(count)
         growth = (count / USUAL_CANDIDATES) ** self.inner.effort_exponent
         effort = min(max(math.ceil(self.inner_effort * growth), least), most)
-        options = {"epsilon": INNER_EPSILON, "rough": True} if isinstance(self.inner, Lists) else {}
-        encoded = self.encoder.queries(queries)
-        candidates, _, looked = self.inner.search(encoded, count, effort, allowed, **options)
+        find = self._plan_candidates(count, effort, allowed)
+        candidates, _, looked = find(self.encoder.queries(queries))
         rows, distances, work = self.store.search(_for_ranking(queries), k, allowed, candidates)
         return rows, distances, work + looked * np.array([[1, 0]], np.int32)
+
+    def _plan_candidates(self, count: int, effort: int, allowed: Allowed | None) -> Search:
+        if not isinstance(inner := self.inner, Lists):
+            return inner.plan(count, effort, allowed)
+        plan = inner.plan(count, effort, allowed, epsilon=INNER_EPSILON, rough=True)
+        is_flat = inner.nlist == 1 and inner.bits > 1 and not inner.keeps_vectors
+        return dataclasses.replace(plan, kernel=candidate_search) if is_flat else plan
 
 
 def _for_ranking(queries: TokenSets) -> TokenSets:

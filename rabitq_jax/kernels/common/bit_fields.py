@@ -1,5 +1,7 @@
 """Rows of small integers, of any width and without padding, in NumPy or in JAX."""
 
+from collections.abc import Iterator
+
 from rabitq_jax.core.arrays import namespace
 from rabitq_jax.core.node import Array
 
@@ -32,3 +34,13 @@ def unpack(rows: Array, bits: int) -> Array:
         values = xp.concatenate([part >> shift & 2**field - 1 for shift in range(0, 8, field)], 1)
         levels = levels << field | values
     return levels
+
+
+def parts(rows: Array, bits: int) -> Iterator[tuple[slice, int, Array]]:
+    """Coordinates, a shift and their values. The shifted values add up to `unpack`'s levels."""
+    size = rows.shape[1] * 8 // bits
+    for field in _fields(bits):
+        width, bits = size * field // 8, bits - field
+        part, rows = rows[:, :width], rows[:, width:]
+        for i in range(8 // field):
+            yield slice(i * width, (i + 1) * width), bits, part >> i * field & 2**field - 1

@@ -1,8 +1,4 @@
-"""Exact Chamfer similarity between ragged sets of tokens.
-
-Sets are a float32 matrix of tokens with int32 spans (sets, 2): each set's first row and its length.
-Spans ascend and do not overlap. Rows outside them are padding, and may hold anything.
-"""
+"""Exact Chamfer similarity between ragged sets of tokens, as spans.py describes them."""
 
 from collections.abc import Callable
 from functools import partial, wraps
@@ -16,10 +12,11 @@ from rabitq_jax.core import compiled, loops
 from rabitq_jax.core.arrays import is_traced
 from rabitq_jax.core.node import Array
 from rabitq_jax.kernels.call import Kernel
-from rabitq_jax.kernels.common import search
-from rabitq_jax.kernels.common.rotate import matmul
+from rabitq_jax.kernels.chunks import in_steps
+from rabitq_jax.kernels.multivector.spans import STEP_VALUES, Pieces, in_blocks, without_padding
 
 Function = Callable[..., Array]
+QUERY_TOKENS = 1024  # The most in one product.
 
 
 def with_derivative(formula: Function) -> Callable[[Function], Function]:
@@ -38,38 +35,59 @@ def with_derivative(formula: Function) -> Callable[[Function], Function]:
     return decorate
 
 
-def without_padding(tokens: Array, spans: Array) -> tuple[Array, Array]:
-    """In JAX: the tokens with zeros for padding, and the set of each, len(spans) for padding."""
-    rows = jnp.arange(len(tokens), dtype=jnp.int32)
-    spans = jnp.concatenate([spans, jnp.zeros((1, 2), jnp.int32)])
-    # Counts the sets that have begun by each row. Before the first, this picks the empty span.
-    owners = jnp.zeros_like(rows).at[spans[:-1, 0]].add(1, mode="drop").cumsum(dtype=jnp.int32) - 1
-    inside = rows < spans[owners, 0] + spans[owners, 1]
-    return jnp.where(inside[:, None], tokens, 0), jnp.where(inside, owners, len(spans) - 1)
+def _masked(products: Array, inside: Array) -> Array:
+    return jnp.minimum(
+        products, jnp.where(inside, jnp.inf, -jnp.inf).astype(jnp.float32)[..., None]
+    )
+
+
+@jax.custom_jvp
+def _largest(products: Array, inside: Array) -> Array:
+    """The maxima of each piece's (size, n) products, or infinity where one is not finite.
+
+    A TPU fuses this into the product, which it would not do with a comparison of each. The
+    derivative keeps only the places of the maxima.
+    """
+    maxima = _masked(products, inside).max(1)
+    return jnp.where((0 * products).sum(1) == 0, maxima, jnp.inf)
+
+
+@_largest.defjvp
+def _largest_change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    @partial(jax.checkpoint, prevent_cse=False)
+    def chosen(changes: Array, places: Array) -> Array:
+        rows = jax.lax.broadcasted_iota(jnp.int32, changes.shape, 1)
+        return jnp.where(rows == places[:, None], changes, 0).sum(1)
+
+    return _largest(*primals), chosen(tangents[0], jax.lax.argmax(_masked(*primals), 1, jnp.int32))
 
 
 @compiled.jit
 def _formula(query_tokens: Array, tokens: Array, query_spans: Array, spans: Array) -> Array:
-    """Σ_q max_p <q,p> in differentiable JAX, for a few query tokens at a time."""
+    """Σ_q max_p <q,p> in differentiable JAX. A product has some query tokens and some pieces."""
     query_tokens, query_owners = without_padding(query_tokens, query_spans)
-    tokens, owners = without_padding(tokens, spans)
-    step = max(1, min(len(query_tokens), search.TILE_VALUES // 2 // max(len(tokens), 1)))
-    spare = -len(query_tokens) % step
-    query_tokens = jnp.pad(query_tokens, ((0, spare), (0, 0)))
-    query_owners = jnp.pad(query_owners, (0, spare), constant_values=len(query_spans))
+    blocks = in_blocks(tokens, len(spans))
+    pieces, (_, size, dim) = Pieces.of(blocks, spans), blocks.shape
+    width = min(QUERY_TOKENS, max(STEP_VALUES, tokens.size) // len(pieces.owners))
+    asked = in_steps(query_tokens, width), in_steps(query_owners, width, len(query_spans))
+    steps = pieces.in_steps(STEP_VALUES // (size * max(asked[0].shape[1], dim)), len(spans))
 
     @partial(jax.checkpoint, prevent_cse=False)
     def add(scores: Array, some: tuple[Array, Array]) -> tuple[Array, None]:
-        products = matmul(tokens, some[0].T)
-        products = jnp.where(jnp.isfinite(products), products, jnp.inf)
-        maxima = jax.ops.segment_max(products, owners, len(spans))
+        def best(own: Pieces) -> Array:
+            found = jnp.einsum("ptd,qd->ptq", own.tokens(blocks), some[0], precision="highest")
+            return _largest(found, own.inside)
+
+        maxima = jax.lax.map(best, steps).reshape(-1, len(some[0]))
+        maxima = jax.ops.segment_max(
+            maxima, steps.owners.ravel(), len(spans), indices_are_sorted=True
+        )
         maxima = jnp.where(maxima < jnp.inf, maxima, jnp.nan)
         return scores.at[some[1]].add(maxima.T, mode="drop"), None
 
-    steps = query_tokens.reshape(-1, step, tokens.shape[1]), query_owners.reshape(-1, step)
-    with loops.varying_like(steps, tokens, owners):
+    with loops.varying_like(asked, blocks, spans):
         scores = loops.varying(jnp.zeros((len(query_spans), len(spans)), jnp.float32))
-    return jax.lax.scan(add, scores, steps)[0]
+    return jax.lax.scan(add, scores, asked)[0]
 
 
 def _twin(documents: dict, _: Any, query_spans: Array, query_tokens: Array) -> tuple[Array]:

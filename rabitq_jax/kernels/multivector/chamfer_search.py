@@ -16,8 +16,9 @@ from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.rotate import matmul, products
 from rabitq_jax.kernels.common.search import Hits, Nearest, Queries, mask_inputs, results
 
-# One product of the twin has this many tokens of each of this many documents, and of each query.
-STEP_TOKENS, STEP_DOCUMENTS, QUERY_TOKENS = 16, 32, 16
+BLOCK = 32  # The rows that an accelerator gathers by one index. In bytes, they are a TPU's tile.
+LANES = 128
+ROW_MULTIPLE = 1024  # With such a number of rows, it reads the blocks without copying the store.
 
 
 class TokenArrays(Operands):
@@ -41,18 +42,79 @@ class TokenArrays(Operands):
 
     def residuals(self, rows: Array) -> Array:
         """The tokens in some rows, less `shift`. It takes NumPy arrays or JAX's, not a mix."""
-        values = self.rows[rows]
-        if self.scales is None:
-            return values
-        if self.bits:
-            levels = bit_fields.unpack(values, self.bits)[:, : len(self.shift)]
-            values = levels.astype(np.float32) - np.float32((2**self.bits - 1) / 2)
-        return values.astype(np.float32) * self.scales[rows][:, None]
+        values = self.values(self.rows[rows])
+        return values if self.scales is None else values * self.scales[rows][:, None]
+
+    def values(self, rows: Array) -> Array:
+        """What (n, width) stored rows hold, as float32 (n, dim)."""
+        if not self.bits:
+            return rows.astype(np.float32, copy=False)
+        levels = bit_fields.unpack(rows, self.bits)[:, : len(self.shift)]
+        return levels.astype(np.float32) - np.float32((2**self.bits - 1) / 2)
 
 
 class _Settings(NamedTuple):
     bits: int
     k: int
+
+
+def _by_rows(stored: TokenArrays, size: int, documents: Array, asked: Array) -> Array:
+    """Each query token's best product in each document, from `size` rows of each at a time."""
+    sets, width, _ = documents.shape
+
+    def raise_maxima(maxima: Array, rows: Array, inside: Array) -> Array:
+        rows = jnp.where(inside, rows, documents[..., :1]).swapaxes(1, 2)  # Repeats do no harm.
+        tokens = stored.residuals(rows.ravel()).reshape(sets, size * width, -1)
+        return jnp.maximum(maxima, products(tokens, asked).reshape(sets, size, width, -1).max(1))
+
+    maxima = jnp.full((sets, width, asked.shape[1]), -jnp.inf, jnp.float32)
+    return _over_tiles(documents, size, raise_maxima, maxima)
+
+
+def _by_blocks(stored: TokenArrays, size: int, documents: Array, asked: Array) -> Array:
+    """`_by_rows` from the aligned blocks that a document touches, for a store of whole LANES."""
+    (sets, width, _), starts, parts = documents.shape, documents[..., :1], LANES // size
+
+    def raise_maxima(maxima: Array, rows: Array, inside: Array) -> Array:
+        blocks = rows[..., 0] // size
+        own = stored.rows.reshape(-1, size, stored.rows.shape[1])[blocks]
+        values = stored.values(own.reshape(-1, own.shape[3])).reshape(sets, width, size, -1)
+        if stored.bits:  # Levels are exact in bfloat16, and then take a TPU three passes, not six.
+            values = values.astype(jnp.bfloat16)
+        axes = ((3,), (2,)), ((0,), (0,))
+        found = jax.lax.dot_general(values, asked, axes, "highest", jnp.float32)
+        if stored.scales is not None:  # Narrower rows than LANES would be a padded copy.
+            scales = stored.scales.reshape(-1, LANES)[blocks // parts]
+            choices = jnp.split(scales, parts, axis=2)
+            part = jnp.broadcast_to(blocks[..., None] % parts, rows.shape)
+            found *= jax.lax.select_n(part, *choices)[..., None]
+        found = jnp.where((inside & (rows >= starts))[..., None], found, -jnp.inf)
+        return jnp.maximum(maxima, found.max(2))
+
+    maxima = jnp.full((sets, width, asked.shape[1]), -jnp.inf, jnp.float32)
+    aligned = documents + starts % size * np.array([[[-1, 1]]], np.int32)
+    return _over_tiles(aligned, size, raise_maxima, maxima)
+
+
+class _Steps(NamedTuple):
+    """The size of one product.
+
+    Attributes:
+      maxima: `_by_rows` or `_by_blocks`.
+      tokens: those of each document, and of each query.
+      documents: the most for each query.
+      values: the most numbers in its scores and its operands.
+    """
+
+    maxima: Callable[[TokenArrays, int, Array, Array], Array]
+    tokens: int
+    documents: int
+    values: int
+
+
+CACHED = _Steps(_by_rows, 16, 32, tiles.STEP_VALUES)
+LARGE = _Steps(_by_blocks, BLOCK, 512, 1 << 24)
+LEAST_DOCUMENTS = 32
 
 
 def _over_tiles(spans: Array, size: int, fold: Callable[..., Array], start: Array) -> Array:
@@ -65,7 +127,9 @@ def _over_tiles(spans: Array, size: int, fold: Callable[..., Array], start: Arra
     return loops.fori_loop(-(-spans[..., 1].max() // size), step, start)
 
 
-def _similarities(stored: TokenArrays, queries: Callable, spans: Array, documents: Array) -> Array:
+def _similarities(
+    stored: TokenArrays, steps: _Steps, queries: Callable, spans: Array, documents: Array
+) -> Array:
     """Chamfer similarities to the residuals, for the spans (1 or queries, n, 2) of documents."""
     count, (sets, width, _) = len(spans), documents.shape
 
@@ -73,24 +137,17 @@ def _similarities(stored: TokenArrays, queries: Callable, spans: Array, document
         asked = queries(*place)
         # Documents that all queries share meet them in one product.
         asked = asked.reshape(sets, -1, asked.shape[-1])
-
-        def raise_maxima(maxima: Array, rows: Array, inside: Array) -> Array:
-            rows = jnp.where(inside, rows, documents[..., :1]).swapaxes(1, 2)  # Repeats do no harm.
-            tokens = stored.residuals(rows.ravel()).reshape(sets, STEP_TOKENS * width, -1)
-            found = products(tokens, asked).reshape(sets, STEP_TOKENS, width, -1)
-            return jnp.maximum(maxima, found.max(1))
-
-        maxima = jnp.full((sets, width, asked.shape[1]), -jnp.inf, jnp.float32)
-        maxima = _over_tiles(documents, STEP_TOKENS, raise_maxima, maxima)
-        sums = maxima.reshape(sets, width, -1, QUERY_TOKENS).sum(3)
+        maxima = steps.maxima(stored, steps.tokens, documents, asked)
+        sums = maxima.reshape(sets, width, -1, steps.tokens).sum(3)
         return totals + sums.swapaxes(1, 2).reshape(count, width)
 
-    return _over_tiles(spans, QUERY_TOKENS, add, jnp.zeros((count, width), jnp.float32))
+    return _over_tiles(spans, steps.tokens, add, jnp.zeros((count, width), jnp.float32))
 
 
-def _twin(
+def _search(
     stored: TokenArrays,
-    settings: _Settings,
+    steps: _Steps,
+    k: int,
     query_spans: Array,
     query_tokens: Array,
     owners: Array | None,
@@ -103,7 +160,13 @@ def _twin(
     if matrices > 1:  # Under vmap each query has its own.
         query_spans = query_spans.at[:, 0].add(length * tiles.numbers(matrices))
     tokens = jnp.pad(query_tokens.reshape(matrices * length, dim), ((0, 1), (0, 0)))
-    lengths = stored.spans[:, 1]
+    # A group of documents is as large as leaves room for all queries, within the limits.
+    each = steps.tokens * (steps.tokens + (0 if candidates is None else dim))
+    fitting = steps.values / max(each * len(query_spans), steps.tokens * dim)
+    group = tiles.power_of_two(fitting, LEAST_DOCUMENTS, steps.documents)
+    offered = len(stored.spans) if candidates is None else candidates.shape[1]
+    group = min(group, LEAST_DOCUMENTS * max(-(-offered // LEAST_DOCUMENTS), 1))
+    starts, lengths = stored.spans.T  # To gather pairs, a TPU would pad them all to 128 numbers.
 
     def search(spans: Array, owners: Array | None, listed: Array | None) -> Hits:
         count, allowed = len(spans), None if masks is None else Allowed(masks, counts, owners)
@@ -119,39 +182,45 @@ def _twin(
         def add_shift(total: Array, *place: Array) -> Array:
             return total + matmul(tile(*place), stored.shift).sum(1)
 
-        peaks = _over_tiles(spans, QUERY_TOKENS, widen, zeros)
+        peaks = _over_tiles(spans, steps.tokens, widen, zeros)
         units = jnp.where(peaks > 0, peaks, 1)
         # Documents of like length go together, so that little of a product is padding.
         listed = tiles.numbers(len(lengths))[None] if listed is None else listed
-        order = jnp.argsort(jnp.where(listed >= 0, lengths[listed], 0), axis=1, descending=True)
-        listed = jnp.take_along_axis(listed, order, 1)
-        listed = jnp.pad(
-            listed, ((0, 0), (0, -listed.shape[1] % STEP_DOCUMENTS)), constant_values=-1
-        )
+        listed = jax.lax.sort((jnp.where(listed >= 0, -lengths[listed], 0), listed))[1]
+        listed = jnp.pad(listed, ((0, 0), (0, -listed.shape[1] % group)), constant_values=-1)
 
         def offer(number: Array, state: tuple[Nearest, Array]) -> tuple[Nearest, Array]:
-            rows = jax.lax.dynamic_slice_in_dim(listed, number * STEP_DOCUMENTS, STEP_DOCUMENTS, 1)
+            rows = jax.lax.dynamic_slice_in_dim(listed, number * group, group, 1)
             wanted = (rows >= 0) & (lengths[rows] > 0) & (allowed.allows(rows) if allowed else True)
             needed = wanted.any(0, keepdims=True) if len(rows) == 1 else wanted
-            documents = jnp.where(needed[..., None], stored.spans[rows], 0)
+            documents = jnp.where(needed[..., None], jnp.stack([starts[rows], lengths[rows]], 2), 0)
             scores = _similarities(
-                stored, lambda *at: tile(*at) / units[:, None, None], spans, documents
+                stored, steps, lambda *at: tile(*at) / units[:, None, None], spans, documents
             )
             rows, wanted = (jnp.broadcast_to(x, scores.shape) for x in (rows, wanted))
             nearest = state[0].merge(rows, jnp.where(wanted, -scores, jnp.inf))
             return nearest, state[1] + wanted.sum(1, dtype=jnp.int32)
 
-        start = Nearest.empty(count, settings.k), jnp.zeros(count, jnp.int32)
-        nearest, scored = loops.fori_loop(listed.shape[1] // STEP_DOCUMENTS, offer, start)
+        start = Nearest.empty(count, k), jnp.zeros(count, jnp.int32)
+        nearest, scored = loops.fori_loop(listed.shape[1] // group, offer, start)
         valid = (spans[:, 1] > 0) & (peaks < jnp.inf)
-        bias = -_over_tiles(spans, QUERY_TOKENS, add_shift, zeros)
+        bias = -_over_tiles(spans, steps.tokens, add_shift, zeros)
         return Queries(None, valid, units, zeros + 1, bias, zeros - jnp.inf).hits(
             nearest, 0, scored
         )
 
-    values = STEP_DOCUMENTS * STEP_TOKENS * (QUERY_TOKENS + (0 if candidates is None else dim))
-    most = tiles.STEP_VALUES // (values + settings.k)
-    return loops.map_batches(search, most, query_spans, owners, candidates)
+    most = max(steps.values // (group * each), 1)
+    return loops.map_batches(search, min(most, steps.values // k), query_spans, owners, candidates)
+
+
+def _twin(stored: TokenArrays, settings: _Settings, **inputs: Array | None) -> Hits:
+    def in_blocks() -> Hits:
+        spare = -len(stored.rows) % LANES if len(stored.rows) else LANES
+        scales = None if stored.scales is None else jnp.pad(stored.scales, (0, spare))
+        whole = stored.replace(rows=jnp.pad(stored.rows, ((0, spare), (0, 0))), scales=scales)
+        return _search(whole, LARGE, settings.k, **inputs)
+
+    return loops.by_platform(lambda: _search(stored, CACHED, settings.k, **inputs), in_blocks)
 
 
 _KERNEL = Kernel("chamfer_search", _twin)

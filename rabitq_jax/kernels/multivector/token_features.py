@@ -1,16 +1,18 @@
 """The feature map of the least-squares encoder, summed over each set of tokens."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rabitq_jax.core import memory
+from rabitq_jax.core import loops, memory
 from rabitq_jax.core.node import Array, Node, OptionalArray
 from rabitq_jax.kernels.call import Kernel, Operands
 from rabitq_jax.kernels.common.rotate import matmul
-from rabitq_jax.kernels.multivector.chamfer import with_derivative, without_padding
+from rabitq_jax.kernels.multivector.chamfer import with_derivative
+from rabitq_jax.kernels.multivector.spans import STEP_VALUES, Pieces, in_blocks
 
 GROUP = 32
 
@@ -67,16 +69,30 @@ class FeatureMap(Operands):
         return _sum_features(tokens, spans, self)
 
 
-def _formula(tokens: Array, spans: Array, features: FeatureMap) -> Array:
-    tokens, owners = without_padding(tokens, spans)
-    peaks = jax.lax.stop_gradient(jnp.abs(tokens).max(1, keepdims=True))
+def _of_tokens(tokens: Array, features: FeatureMap) -> Array:
+    """ψ of (pieces, size, dim) tokens, which is 0 for a token of zeros."""
+    peaks = jax.lax.stop_gradient(jnp.abs(tokens).max(-1, keepdims=True))
     small = jnp.where(peaks > 0, tokens / jnp.where(peaks > 0, peaks, 1), 1)
-    lengths = peaks * jnp.linalg.norm(small, axis=1, keepdims=True)
-    weights = features.weights.swapaxes(0, 1).reshape(tokens.shape[1], -1)
-    psi = jax.nn.relu(matmul(tokens, weights) + lengths * features.biases[None])
-    if features.means is not None:
-        psi = psi * (psi / jnp.where(lengths > 0, lengths, 1)) - lengths * features.means[None]
-    return jax.ops.segment_sum(psi, owners, len(spans))
+    lengths = peaks * jnp.linalg.norm(small, axis=-1, keepdims=True)
+    weights = features.weights.swapaxes(0, 1).reshape(tokens.shape[-1], -1)
+    psi = jax.nn.relu(matmul(tokens, weights) + lengths * features.biases[None, None])
+    if features.means is None:
+        return psi
+    return psi * (psi / jnp.where(lengths > 0, lengths, 1)) - lengths * features.means[None, None]
+
+
+def _formula(tokens: Array, spans: Array, features: FeatureMap) -> Array:
+    blocks, width = in_blocks(tokens, len(spans)), len(features.biases)
+    steps = Pieces.of(blocks, spans).in_steps(STEP_VALUES // (blocks.shape[1] * width), len(spans))
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def add(sums: Array, some: Pieces) -> tuple[Array, None]:
+        psi = _of_tokens(some.tokens(blocks), features)
+        return sums.at[some.owners].add(psi.sum(1), mode="drop", indices_are_sorted=True), None
+
+    with loops.varying_like(tokens, spans, features):
+        sums = loops.varying(jnp.zeros((len(spans), width), jnp.float32))
+    return jax.lax.scan(add, sums, steps)[0]
 
 
 def _twin(features: FeatureMap, _: Any, query_spans: Array, query_tokens: Array) -> tuple[Array]:
