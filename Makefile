@@ -8,10 +8,12 @@
 #   make emulate                         the same on NEON and on older x86 CPUs; needs Debian's
 #                                        qemu-user and g++-aarch64-linux-gnu
 #   make fuzz [ARGS=flags]               damaged files against the index loader and the readers
-#   make accelerator [ARGS=flags]        the searches' cost in the TPU compiler's model, off the network
+#   make accelerator [ARGS=flags]        the searches' cost in the TPU compiler's model, off the network;
+#                                        with STUDY=accelerator_steps, that of builds, layers and more
 #   make clean
 
 VENV ?= .venv
+STUDY ?= accelerator_cost
 BUILT_WITH_VENV := build/native
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
@@ -66,7 +68,7 @@ fuzz: $(VENV)/.with-test native
 accelerator:
 	$(MAKE) VENV=build/tpu-venv BUILT_WITH_VENV= build/tpu-venv/.with-tpu-model
 	$(MAKE) $(VENV)/.with-plot native
-	JAX_PLATFORMS=cpu unshare -rn build/tpu-venv/bin/python -m experiments.accelerator_cost $(ARGS)
+	JAX_PLATFORMS=cpu unshare -rn build/tpu-venv/bin/python -m experiments.$(STUDY) $(ARGS)
 
 clean:
 	rm -rf build dist rabitq_jax/_native*.so

@@ -139,16 +139,26 @@ def synthetic_vectors(seed: int, rows: int, queries: int, metric: str, dim: int 
     return Vectors("synthetic", metric, points[:rows], points[rows:])
 
 
-def synthetic_vector_sets(seed: int, documents: int, queries: int, dim: int = 32) -> VectorSets:
-    """Unit tokens about a vocabulary's words. A query is a noisy part of some document."""
+def synthetic_vector_sets(
+    seed: int,
+    documents: int,
+    queries: int,
+    dim: int = 32,
+    length_range: tuple[int, int] = (8, 25),
+    query_length: int = 8,
+    topics: int = 1,
+) -> VectorSets:
+    """Unit tokens about the 500 words of each topic. A query is a noisy part of some document."""
     random = np.random.default_rng([seed, dim])
-    words = random.normal(size=(500, dim))
-    lengths = random.integers(8, 25, documents, np.int32)
-    chosen = random.integers(len(words), size=lengths.sum())
+    words = random.normal(size=(500 * topics, dim))
+    lengths = random.integers(*length_range, documents, np.int32)
+    chosen = random.integers(500, size=lengths.sum())
+    chosen += 500 * np.repeat(np.arange(documents) % topics, lengths)
     starts = random.choice(np.cumsum(lengths) - lengths, queries)
-    asked = chosen[(starts[:, None] + np.arange(8)).ravel()]
+    asked = chosen[(starts[:, None] + np.arange(query_length)).ravel()]
     tokens, query_tokens = (
         unit(words[ids] + random.normal(size=(len(ids), dim)) / 2).astype(np.float32)
         for ids in (chosen, asked)
     )
-    return VectorSets("synthetic", tokens, lengths, query_tokens, np.full(queries, 8, np.int32))
+    query_lengths = np.full(queries, query_length, np.int32)
+    return VectorSets("synthetic", tokens, lengths, query_tokens, query_lengths)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from experiments.harness import timing
 from experiments.shared import tpu_model
@@ -13,16 +12,16 @@ from experiments.shared import tpu_model
 Search = tuple[Callable[[Any, Any], Any], Any]  # It takes the operand, and then the queries.
 
 
-def timed(search: Search, queries: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+def timed(search: Search, queries: Any) -> tuple[Any, dict[str, Any]]:
     arguments = jax.device_put((search[1], queries))
     program, compiling = timing.timed(lambda: jax.jit(search[0]).lower(*arguments).compile())
     seconds = timing.fastest({"search": lambda: program(*arguments)}, 20)["search"]
-    return np.asarray(program(*arguments)), {"ms": 1e3 * seconds, "compile s": compiling}
+    return jax.device_get(program(*arguments)), {"ms": 1e3 * seconds, "compile s": compiling}
 
 
-def modelled(search: Search, queries: np.ndarray, chip: str) -> tuple[np.ndarray, dict[str, Any]]:
+def modelled(search: Search, queries: Any, chip: str) -> tuple[Any, dict[str, Any]]:
     device = tpu_model.Counting("windows")
-    found = np.asarray(jax.jit(device(search[0]))(search[1], queries))
+    found = jax.device_get(jax.jit(device(search[0]))(search[1], queries))
     jax.effects_barrier()
     if chip == "none" or not importlib.util.find_spec("libtpu"):
         return found, {}
