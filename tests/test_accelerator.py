@@ -201,7 +201,7 @@ def way(request, monkeypatch):
     """Has the lists searched in one way, whatever the shapes."""
     monkeypatch.setattr(costs, f"of_{request.param}", lambda *_: 0)
     if request.param == "sign_scan":  # In several pieces and batches.
-        monkeypatch.setattr(sign_scan, "STORED_BOUNDS", 1 << 17)
+        monkeypatch.setattr(fused_scan, "STORED_SCORES", 1 << 17)
         monkeypatch.setattr(sign_scan, "MOST_QUERIES", 24)
     return request.param
 

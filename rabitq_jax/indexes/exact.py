@@ -74,7 +74,7 @@ def _search_traced(vectors: Array, queries: Array, k: int, metric: str, _backend
     arguments = jax.lax.stop_gradient(vectors), jax.lax.stop_gradient(queries), k, metric
     with loops.varying_like(vectors, queries):
         ways = partial(_in_pieces, *arguments), partial(_fused, *arguments)
-        return fused_scan.by_platform(*ways, len(queries) * len(vectors))
+        return fused_scan.by_platform(*ways, len(queries), *vectors.shape)
 
 
 def _fused(vectors: Array, queries: Array, k: int, metric: str, sizes: Sizes) -> Hits:
@@ -88,16 +88,14 @@ def _in_pieces(vectors: Array, queries: Array, k: int, metric: str) -> Hits:
     width = min(tiles.sweep_width(size, space.dim), size)
 
     def offer(number: Array, state: tuple[Nearest, Array]) -> tuple[Nearest, Array]:
-        # The last piece overlaps the one before, so that all have one shape.
-        first = jnp.minimum(number * width, size - width)
+        first, is_new = fused_scan.piece(number, width, size)
         piece = jax.lax.dynamic_slice_in_dim(vectors, first, width).astype(jnp.float32)
-        wanted = usable(piece, metric) & (first + tiles.numbers(width) >= number * width)
+        wanted = usable(piece, metric) & is_new[0]
         store = space.replace(rows=space.to_working(piece))
-        rows, distances, work = store.plan(k, Allowed.of(masks.pack(wanted[None])))(queries)
-        rows, distances, _ = merge(
-            [(*state[0], 0), (jnp.where(rows < 0, -1, rows + first), distances, 0)], k
-        )
-        return Nearest(rows, distances), state[1] + work
+        # With `owners` the JAX path masks the rows, and does not first list those that are allowed.
+        allowed = Allowed.of(masks.pack(wanted[None]), jnp.zeros(len(queries), jnp.int32))
+        rows, distances, work = store.plan(k, allowed)(queries)
+        return state[0].merge(rows + first, distances), state[1] + work
 
     start = Nearest.empty(len(queries), k), jnp.zeros((len(queries), 2), jnp.int32)
     nearest, work = loops.fori_loop(-(-size // width), offer, start)

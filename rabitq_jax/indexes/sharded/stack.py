@@ -45,7 +45,7 @@ class Stack(Node):
     def of(cls, shards: Mapping[int, Index], placement: Placement) -> Self:
         """From this process's shards."""
         shards = {s: put(x, placement.local[s][0]) for s, x in _aligned(shards, placement).items()}
-        described = placement.gather_facts(shards, _form)
+        described = placement.gather_facts(shards, describe_form)
         forms = tuple(sorted(set(described)))
         held = {
             number: dict(zip(_slots(shard), jax.tree.leaves(shard), strict=True))
@@ -57,7 +57,7 @@ class Stack(Node):
             leaf = memory.zeros(slot[2], jnp.dtype(slot[1])) if leaf is None else leaf
             return leaf if leaf.ndim else leaf[None]
 
-        arrays = [placement.split({s: part(s, slot) for s in shards}) for slot in _all_slots(forms)]
+        arrays = [placement.split({s: part(s, slot) for s in shards}) for slot in all_slots(forms)]
         form_of = placement.replicated(np.array([forms.index(f) for f in described], np.int32))
         stack = cls(tuple(arrays), form_of, forms, placement)
         stack.__dict__["shards"] = shards  # The same arrays, and what the shards have cached.
@@ -71,7 +71,7 @@ class Stack(Node):
     def shard(self, form: int, parts: Sequence[Array]) -> Index:
         """The index that one device's parts of `arrays` stand for."""
         outline = _outline(self.forms[form])
-        held = dict(zip(_all_slots(self.forms), parts, strict=True))
+        held = dict(zip(all_slots(self.forms), parts, strict=True))
 
         def leaf(slot: Slot) -> Array:
             return held[slot] if slot[2] else held[slot][0]
@@ -90,7 +90,7 @@ class Stack(Node):
         return {s: self.shard(form_of[s], [part[local[s][0]] for part in parts]) for s in local}
 
 
-def _form(shard: Index) -> str:
+def describe_form(shard: Index) -> str:
     return json.dumps(schema.describe(shard, lambda x: {"dtype": x.dtype.name, "shape": x.shape}))
 
 
@@ -108,7 +108,7 @@ def _slots(node: Node) -> list[Slot]:
 
 
 @lru_cache(maxsize=64)
-def _all_slots(forms: tuple[str, ...]) -> list[Slot]:
+def all_slots(forms: tuple[str, ...]) -> list[Slot]:
     return sorted({slot for form in forms for slot in _slots(_outline(form))})
 
 

@@ -27,8 +27,8 @@ LANES = 128
 ROUNDING = 2.0**-8  # The largest relative error of a bfloat16.
 TILE_VALUES = 1 << 27  # The numbers in one tile of rows.
 STEP_VALUES = 1 << 24  # Those that one rerank may gather.
-# The most queries whose scores are stored. For more, a TPU finds a top-k by a full sort.
-FEW_QUERIES = 16
+# The most queries and scores that are stored. For more queries, a TPU's top-k is a full sort.
+FEW_QUERIES, STORED_SCORES = 16, 1 << 27
 LEAST_BINS, MOST_BINS, DEEPEST = 2048, 16_384, 128  # A bin of `exact` has up to DEEPEST rows.
 TAG_ERROR = DEEPEST * 2.0**-22  # By this share a bound can change when its last bits are replaced.
 ROUNDS = 4  # The shortlists that a query reranks before it turns to float32 products.
@@ -44,21 +44,29 @@ class Sizes(NamedTuple):
 
     scores: int
 
-    def queries(self, dim: int, k: int) -> int:
-        """How many to scan at once."""
-        return max(min(1024, STEP_VALUES // (shortlist(k) * dim), self.scores // MOST_BINS), 1)
+    def queries(self, size: int, dim: int, k: int) -> int:
+        """How many to scan at once. Smaller batches may keep the rows in one tile."""
+        whole = self.scores // max(size, 1)
+        most = min(1024, whole if whole >= 256 else 1024, self.scores // MOST_BINS)
+        return max(min(most, STEP_VALUES // (shortlist(k) * dim)), 1)
 
-    def rows(self, queries: int, dim: int) -> int:
-        most = min(self.scores // queries, TILE_VALUES // dim, MOST_BINS * DEEPEST)
+    def rows(self, queries: int, dim: int, is_copied: bool = True) -> int:
+        """How many a tile has. Only a fused product can read them without a copy."""
+        most = self.scores // queries
+        if is_copied or self != FUSED:
+            most = min(most, TILE_VALUES // dim, MOST_BINS * DEEPEST)
         return max(most // LANES, 1) * LANES
 
 
 FUSED, STORED = Sizes(1 << 30), Sizes(1 << 24)
 
 
-def by_platform(on_cpu: Callable[[], Any], fused: Callable[[Sizes], Any], scores: int) -> Any:
-    """Computes so many scores in the platform's way. All ways are traced, and one is compiled."""
-    tpu = {} if scores <= STORED.scores else {"tpu": lambda: loops.varying(fused(FUSED))}
+def by_platform(
+    on_cpu: Callable[[], Any], fused: Callable[[Sizes], Any], queries: int, size: int, dim: int
+) -> Any:
+    """Searches in the platform's way. All ways are traced, and one is compiled."""
+    is_small = size <= STORED.rows(max(queries, 1), dim)  # Then the sizes make no difference.
+    tpu = {} if is_small else {"tpu": lambda: loops.varying(fused(FUSED))}
     return jax.lax.platform_dependent(
         cpu=lambda: loops.varying(on_cpu()), default=lambda: loops.varying(fused(STORED)), **tpu
     )
@@ -251,7 +259,9 @@ def _over_tiles(
 ) -> Nearest:
     count, size = len(ceilings), store.size
     ceilings = jnp.where(queries.valid, ceilings, -jnp.inf)
-    steps = -(-size // sizes.rows(count, store.dim))
+    is_copied = store.places is not None or (scan is _scan_exactly and count > FEW_QUERIES)
+    most = sizes.rows(count, store.dim, is_copied)
+    steps = -(-size // (min(most, STORED_SCORES // count) if count <= FEW_QUERIES else most))
     width = -(-size // max(steps, 1))
 
     def scan_tile(first: Array, is_new: Array, ceilings: Array) -> Nearest:

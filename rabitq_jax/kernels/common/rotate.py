@@ -14,8 +14,7 @@ from rabitq_jax.core.node import Array
 from rabitq_jax.kernels.call import Kernel
 
 ROUNDS = 4
-# So few rows of up to this size take each round as one product. Their time goes by the steps.
-FEW_ROWS, DENSE_SIZE = 64, 1024
+DENSE_SIZE, DENSE_WORK = 1024, 1 << 28
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -81,10 +80,12 @@ def forward(x: Array, weights: Array, dense: bool) -> Array:
     if len(weights) != ROUNDS:
         raise ValueError(f"a Hadamard rotation has {ROUNDS} rows of signs, not {len(weights)}")
     x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, weights.shape[1] - x.shape[-1])])
-    size, is_few = x.shape[-1], math.prod(x.shape[:-1]) <= FEW_ROWS
+    size, rows = x.shape[-1], math.prod(x.shape[:-1])
+    # Small work takes each round as one product: its time, and that to compile it, go by its steps.
+    is_small = size <= DENSE_SIZE and rows * size**2 <= DENSE_WORK
     for round_ in range(ROUNDS):
         x *= jnp.broadcast_to(weights[round_], x.shape)
-        if is_few and size <= DENSE_SIZE:
+        if is_small:
             x = matmul(x, _round_matrix(size, round_ % 2))
         else:
             x = _mix_halves(_transform_end(x, round_))

@@ -302,7 +302,9 @@ class Store(Operands):
         nearest = fused_scan.by_platform(
             partial(self._sweep, queries, k, allowed, ceilings),
             partial(fused_scan.exact, self, queries, k, allowed, ceilings),
-            len(ceilings) * self.size,
+            len(ceilings),
+            self.size,
+            self.dim,
         )
         return self._hits(queries, nearest, allowed)
 
@@ -331,7 +333,7 @@ class Store(Operands):
         way = fused_scan.exact if is_exact else fused_scan.approximate
         scan = partial(way, self, sizes=sizes, frame=frame)
         reranked = 0 if is_exact else fused_scan.shortlist(k)
-        return self._in_batches(scan, k, sizes.queries(self.dim, k), inputs, reranked)
+        return self._in_batches(scan, k, sizes.queries(self.size, self.dim, k), inputs, reranked)
 
     def twin_scan(self, k: int, **inputs: Array) -> Hits:
         """In JAX: `scan` for the inputs of a `Plan`."""
@@ -339,7 +341,9 @@ class Store(Operands):
         return fused_scan.by_platform(
             partial(self._in_batches, self._sweep, k, most, inputs),
             partial(self.fused_scan, k, True, **inputs),
-            len(inputs["queries"]) * self.size,
+            len(inputs["queries"]),
+            self.size,
+            self.dim,
         )
 
     def scan_or(
@@ -348,7 +352,7 @@ class Store(Operands):
         """In JAX: `probe()`, which reads `probed` rows a query, or a scan if that is cheaper."""
         count, scan = len(inputs["queries"]), partial(self.fused_scan, k, is_exact, **inputs)
         if costs.of_row_scan(self, count) <= costs.of_probing(self.dim, count, probed):
-            return fused_scan.by_platform(probe, scan, count * self.size)
+            return fused_scan.by_platform(probe, scan, count, self.size, self.dim)
         return probe()
 
     def scan_deferred(

@@ -14,7 +14,7 @@ import numpy as np
 
 from rabitq_jax.core import loops
 from rabitq_jax.core.node import Array
-from rabitq_jax.kernels.common import masks
+from rabitq_jax.kernels.common import masks, rotate
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.search import TILE_VALUES, Nearest, smallest
 
@@ -30,6 +30,17 @@ def numbers(count: int) -> Array:
 def power_of_two(value: float, least: int, most: int) -> int:
     """The largest power of two up to `value`, within limits."""
     return min(max(1 << max(int(value), 1).bit_length() - 1, least), most)
+
+
+def running_sums(counts: Array) -> Array:
+    """`cumsum` along the last axis, for int32 sums under 2²⁴.
+
+    XLA makes six kernels of a `cumsum` for a CPU, and takes as long to compile each as any other.
+    """
+    if (width := counts.shape[-1]) > 4096 or counts.size * width > 1 << 27:
+        return counts.cumsum(-1, dtype=jnp.int32)
+    earlier = (numbers(width)[:, None] <= numbers(width)[None]).astype(jnp.float32)
+    return rotate.matmul(counts.astype(jnp.float32), earlier).astype(jnp.int32)
 
 
 def first_marked(marks: Array, count: int) -> Array:
@@ -277,9 +288,8 @@ def grouped(
         keys, order = jax.lax.sort((keys, numbers(pairs)))
     sizes = jnp.zeros(tile_count, jnp.int32).at[keys].add(1, mode="drop")
     groups = -(-sizes // group)
-    shifts = (groups.cumsum(dtype=jnp.int32) - groups) * group - (
-        sizes.cumsum(dtype=jnp.int32) - sizes
-    )
+    ends = running_sums(jnp.stack([groups, sizes]))
+    shifts = (ends[0] - groups) * group - (ends[1] - sizes)
     places = jnp.where(keys < tile_count, numbers(pairs) + shifts[keys], most * group - 1)
     members = jnp.zeros(most * group, jnp.int32).at[places].set(order // slots)
     tile_of = jnp.zeros(most, jnp.int32).at[places // group].set(keys % tile_count)
@@ -292,6 +302,6 @@ def grouped(
         return bounds.at[number].set(jax.vmap(bounds_for)(*(x[number] for x in parts)))
 
     bounds = jax.lax.empty((most // together, together, group, tile_rows), jnp.float32)
-    bounds = loops.fori_loop(-(-groups.sum(dtype=jnp.int32) // together), step, bounds)
+    bounds = loops.fori_loop(-(-ends[0, -1] // together), step, bounds)
     bounds = bounds.at[-1, -1, -1].set(jnp.inf).reshape(most * group, tile_rows)
     return lambda chosen: bounds[place_of[chosen]].reshape(len(chosen), slots * tile_rows)

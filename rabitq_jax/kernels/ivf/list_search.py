@@ -118,31 +118,33 @@ def _estimates(
     settings: Settings,
     rotated: Array,
     lists: Array,
-    blocks: Array,
-    lanes: Array,
     rows: Array,
+    sign_codes: Array,
+    sign_factors: Array,
 ) -> Array:
     """`_bounds` for codes alone, where each query has rows of its own. See `Estimator`."""
     ip, own = settings.metric == "ip", rotated[:, None]
     residuals, base, along = about(own, arrays.centroids.exact[lists], ip)
-    signs = scan.unpack_bits(arrays.blocks[blocks, :, jnp.asarray(scan.COLUMNS)[lanes]])
+    signs = scan.unpack_bits(sign_codes)
     if settings.bits > 1:
         codes = arrays.fine_codes[rows.ravel()]
         y = fine_codes.points(codes, signs.reshape(rows.size, -1), settings.bits)
         _, scale, bias = fine_codes.factors(codes).T.reshape(3, *rows.shape)
         products = (residuals * y.reshape(signs.shape)).sum(2)
     else:
-        bias, scale = jnp.moveaxis(arrays.block_factors[blocks, :, lanes], 2, 0)
+        bias, scale = jnp.moveaxis(sign_factors, 2, 0)
         products = (own * (signs.astype(jnp.float32) - 0.5)).sum(2)
     return _distances(ip, base[..., 0], along[..., 0] * bias, scale * products)
 
 
-def _scan_signs(arrays: ListArrays, settings: Settings, is_exact: bool, inputs: dict) -> Hits:
+def _scan_signs(
+    arrays: ListArrays, settings: Settings, is_exact: bool, sizes: Sizes, inputs: dict
+) -> Hits:
     is_last = arrays.store.rows is None and settings.bits == 1  # No better distance follows.
     epsilon = settings.epsilon if is_exact else min(settings.epsilon, LOSSY_EPSILON)
     margin = 0 if is_last else epsilon * _deviation(arrays, settings, fine=False)
     estimate = partial(_estimates, arrays, settings)
-    return sign_scan.scan_signs(arrays, settings, margin, estimate, is_exact, **inputs)
+    return sign_scan.scan_signs(arrays, settings, margin, estimate, is_exact, sizes, **inputs)
 
 
 def _twin(
@@ -158,7 +160,7 @@ def _twin(
     probed = size * settings.nprobe / nlist
 
     def fused(sizes: Sizes) -> Hits:
-        signs = partial(_scan_signs, arrays, settings, is_exact, inputs)
+        signs = partial(_scan_signs, arrays, settings, is_exact, sizes, inputs)
         ways = {signs: costs.of_sign_scan(size, code_length, nlist, count)}
         if store.rows is None:
             ways[probe] = costs.of_probing(store.dim, count, probed)
@@ -169,7 +171,7 @@ def _twin(
             ways[gather] = costs.of_gathering(store, gathering.tile_rows(store), count, probed)
         return min(ways, key=ways.__getitem__)()
 
-    return fused_scan.by_platform(probe, fused, count * size)
+    return fused_scan.by_platform(probe, fused, count, size, store.dim)
 
 
 # They differ only where an accelerator scans. The second can lose a neighbour to `approx_min_k`.

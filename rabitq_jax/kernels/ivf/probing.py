@@ -134,7 +134,7 @@ class _Batch:
         self.ranking, self.shape, self.coarse = ranking, shape, coarse
         self.arrays, self.settings, self.allowed = ranking.arrays, ranking.settings, ranking.allowed
         self.tile_counts = -((self.arrays.starts[:-1, 0] - ranking.ends) // shape.tile_rows)
-        self.tile_ends = self.tile_counts.cumsum(dtype=jnp.int32)
+        self.tile_ends = tiles.running_sums(self.tile_counts)
 
     def run(self, bounds_for: Callable[[Tile], Array]) -> Hits:
         active = self.ranking.active
@@ -146,9 +146,9 @@ class _Batch:
         shortlist = kept  # The rows to rerank at a time.
         if self.arrays.store.rows is not None:
             shortlist += COARSE if self.coarse else kept // 2 + 4
-        # Smaller rounds take as long again to compile, so they must be many, or the others large.
-        pays = self.settings.depth or self.allowed or count * self.shape.width > TILE_VALUES // 2
-        few = count // STRAGGLERS if self.shape.nlist > 1 and pays and count >= 256 else 0
+        # Smaller rounds take as long again to compile, which pays only where there are many.
+        are_many = self.shape.nlist > 1 and (self.settings.depth or self.allowed)
+        few = count // STRAGGLERS if are_many and count >= 256 else 0
         for size, left in [(count, few), (few, 0)][: 1 + bool(few)]:
 
             def step(state: _State, size: int = size) -> _State:
@@ -172,10 +172,10 @@ class _Batch:
 
         # The wanted lists' tiles fill each query's slots in order.
         needed = jnp.where(wanted, self.tile_counts[lists] - done, 0)
-        ends, slots = needed.cumsum(1, dtype=jnp.int32), numbers(shape.slots)[None]
+        ends, slots = tiles.running_sums(needed), numbers(shape.slots)[None]
         marks = jnp.zeros((len(chosen), shape.slots), jnp.int32)
         marks = marks.at[numbers(len(chosen))[:, None], ends].add(1, mode="drop")
-        owners = jnp.minimum(marks.cumsum(1, dtype=jnp.int32), shape.lists - 1)
+        owners = jnp.minimum(tiles.running_sums(marks), shape.lists - 1)
         own = jnp.take_along_axis(lists, owners, 1)
         offsets = slots + jnp.take_along_axis(needed - ends + done, owners, 1)
         filled = slots < ends[:, -1:]
@@ -216,13 +216,11 @@ class _Batch:
     ) -> tuple[Progress, Array]:
         """Reads tile number `offsets` of `lists`, in each filled slot. Counts the rows, too."""
         arrays, shape, size = self.arrays, self.shape, self.shape.tile_rows
-        store, rotated, points = (
-            arrays.store,
-            pick(self.ranking.rotated, chosen),
-            pick(self.ranking.queries.points, chosen),
-        )
+        store, ranking = arrays.store, self.ranking
+        own = ranking.rotated, ranking.queries.points, ranking.ceilings
+        rotated, points, ceilings = pick(own, chosen)
         firsts = arrays.starts[lists, 0] + offsets * size
-        present = jnp.where(filled, self.ranking.ends[lists] - firsts, 0)
+        present = jnp.where(filled, ranking.ends[lists] - firsts, 0)
         present = jnp.clip(present[..., None] - 32 * numbers(size // 32)[None, None], 0, 32)
         words = jnp.where(present > 0, ~jnp.uint32(0) >> (32 - present).astype(jnp.uint32), 0)
         if self.allowed is not None:
@@ -230,24 +228,18 @@ class _Batch:
         tile_starts = self.tile_ends - self.tile_counts
 
         def tile_bounds(tile: Array, members: Array) -> Array:
-            list_ = jnp.searchsorted(self.tile_ends, tile, side="right", method="scan_unrolled")
-            (first, block), end = arrays.starts[list_], self.ranking.ends[list_]
-            offset, centroid = (
-                (tile - tile_starts[list_]) * size,
-                arrays.centroids.exact[list_][None],
-            )
+            list_ = jnp.searchsorted(self.tile_ends, tile, side="right", method="compare_all")
+            (first, block), end = arrays.starts[list_], ranking.ends[list_]
+            offset = (tile - tile_starts[list_]) * size
             own = rotated[members]
-            residuals, base, along = about(own, centroid, self.ranking.ip)
+            residuals, base, along = about(own, arrays.centroids.exact[list_][None], ranking.ip)
             rows, block = first + offset + numbers(size), block + offset // 32
-            care = later[members, None], self.ranking.caution[chosen[members], None]
+            care = later[members, None], ranking.caution[chosen[members], None]
             bounds = bounds_for(Tile(rows, block, own, residuals, base, along, *care))
             return jnp.where(rows[None] < end, bounds, jnp.inf)
 
         wanted = jnp.where(words.any(2), tile_starts[lists] + offsets, -1)
-        scanned, ceilings = (
-            masks.count(words.reshape(len(words), -1)),
-            pick(self.ranking.ceilings, chosen),
-        )
+        scanned = masks.count(words.reshape(len(words), -1))
         # Short codes in one list leave so many rows in doubt that picking them out would cost more
         # than a product with the whole tile.
         dense = shape.nlist == 1 and store.rows is not None and self.coarse

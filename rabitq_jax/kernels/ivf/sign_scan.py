@@ -21,9 +21,9 @@ from rabitq_jax.kernels.common.search import TILE_VALUES, Hits, in_batches
 from rabitq_jax.kernels.common.tiles import Cursor, Progress, numbers, pick
 from rabitq_jax.kernels.ivf.ranking import ends_of
 
-MOST_QUERIES, STORED_BOUNDS = 64, 2 * TILE_VALUES  # Those of one product.
+MOST_QUERIES = 64  # In one product.
 LANE_OF = np.argsort(scan.COLUMNS).astype(np.int32)  # The code in each column of a block.
-# From rotated queries (some, D), and the (some, n) lists, blocks, lanes and rows, to distances.
+# From rotated queries, and their (queries, n) lists, rows, 1-bit codes and factors, to distances.
 Estimator = Callable[[Array, Array, Array, Array, Array], Array]
 
 
@@ -45,7 +45,7 @@ class _Blocks(NamedTuple):
             steps = steps.at[places].add(jnp.hstack([own, -own]).T, mode="drop")
             own = steps.T.cumsum(1, dtype=jnp.int32)
         firsts = own[1] + BLOCK * blocks
-        sizes = jnp.where(firsts >= (rows if len(ends) == 1 else 0), own[2] - firsts, 0)
+        sizes = jnp.where(firsts >= rows.min(), own[2] - firsts, 0)
         return cls(jnp.broadcast_to(own[0], blocks.shape), firsts, sizes)
 
 
@@ -62,10 +62,8 @@ def _by_bins(cursor: Cursor, bounds: Array, count: int) -> tuple[Array, Array]:
         recall_target=1 - 2 * fused_scan.BIN_MISSES,
         aggregate_to_topk=False,
     )
-    both = (
-        least.reshape(some, -1),
-        (starts[None] + jnp.minimum(blocks, width - 1)).reshape(some, -1),
-    )
+    places = starts[None] + jnp.minimum(blocks, width - 1)
+    both = least.reshape(some, -1), places.reshape(some, -1)
     # A long sort by two keys compiles slowly, and only copies of a row have equal bounds.
     least, places = (x[:, :count] for x in jax.lax.sort(both, is_stable=False))
     return jax.lax.sort((least, places), is_stable=False, num_keys=2)  # type: ignore[return-value]
@@ -77,16 +75,13 @@ def _by_top_k(cursor: Cursor, bounds: Array, count: int) -> tuple[Array, Array]:
 
 def _list_terms(arrays: Any, rotated: Array) -> Array:
     """(3, queries, lists): `Tile.base`, `Tile.along`, and the lengths of `Tile.residuals`."""
-    centroids = arrays.centroids
+    centroids, own = arrays.centroids, jnp.square(rotated).sum(1, keepdims=True)
     if arrays.store.metric != "ip":
         base = centroids.scores(rotated, ip=False)
         # The scores come from a product, which errs in proportion to the squared lengths.
-        error = 1e-6 * (jnp.square(rotated).sum(1, keepdims=True) + base)
+        error = 1e-6 * (own + base)
         return jnp.stack([base - error, jnp.ones_like(base), jnp.sqrt(base + error)])
-    base, own = (
-        -rotate.products(rotated, centroids.exact),
-        jnp.square(rotated).sum(1, keepdims=True),
-    )
+    base = -rotate.products(rotated, centroids.exact)
     squares = centroids.factors[1:2, : len(centroids)]
     along = jnp.where(squares > 1e-30, -base / squares, 0)
     return jnp.stack([base, along, jnp.sqrt(jnp.maximum(own + along * base, 0) + 1e-6 * own)])
@@ -107,18 +102,15 @@ def _bounds(
     )
     # The signs are bits - 1/2. Rounding the query moves a product by half of the changes at most.
     shift = (jnp.abs(rotated - rounded) - rounded + 1e-6 * jnp.abs(rounded)).sum(1) / 2
-    (base, along, lengths), (bias, scale) = (
-        terms[:, :, None],
-        factors.transpose(1, 2, 0)[:, None, LANE_OF],
-    )
-    return (
-        base + along * bias - weight * scale * (products + shift[:, None, None] + margin * lengths)
-    )
+    base, along, lengths = terms[:, :, None]
+    bias, scale = factors.transpose(1, 2, 0)[:, None, LANE_OF]
+    products += shift[:, None, None] + margin * lengths
+    return base + along * bias - weight * scale * products
 
 
-def shortlist(size: int, k: int) -> int:
-    """The rows to measure at a time. They cost about as much as one pass over a query's bounds."""
-    return k + tiles.power_of_two(size / 256, 128, 2048) - 10
+def _shortlist(size: int, code_length: int, k: int) -> int:
+    """The rows to measure at a time. More rows, and shorter codes, leave more in doubt."""
+    return k + tiles.power_of_two(min(size / 256, 2**18 / code_length), 128, 2048) - 10
 
 
 def scan_signs(
@@ -127,6 +119,7 @@ def scan_signs(
     margin: Array,
     estimate: Estimator,
     is_exact: bool,
+    sizes: fused_scan.Sizes,
     **inputs: Array,
 ) -> Hits:
     """Searches `ListArrays` with the `Settings` and the inputs of a `Plan`.
@@ -135,13 +128,18 @@ def scan_signs(
       margin: how far a product of a query's unit residual and the signs may be from the truth.
       estimate: it measures rows where the store has none.
       is_exact: if not, a neighbour can be lost to a bin of `approx_min_k`.
+      sizes: those of the platform.
     """
     store, k, all_blocks = arrays.store, settings.k, _Blocks.of(arrays)
-    total, length = len(arrays.blocks), settings.bits > 1 or store.rows is not None
-    length = shortlist(total * BLOCK, k) if length else fused_scan.shortlist(k)
+    total, code_length = len(arrays.blocks), arrays.rotation.shape[1]
+    is_refined = settings.bits > 1 or store.rows is not None
+    length = _shortlist(total * BLOCK, code_length, k) if is_refined else fused_scan.shortlist(k)
     some = min(len(inputs["queries"]), fused_scan.FEW_QUERIES if is_exact else MOST_QUERIES)
-    some = max(min(some, TILE_VALUES // (length * arrays.rotation.shape[1])), 1)
-    steps = -(-total * BLOCK * max(some, 8) // STORED_BOUNDS)
+    if (whole := fused_scan.STORED_SCORES // (total * BLOCK)) >= fused_scan.FEW_QUERIES:
+        some = min(some, whole)  # Then all batches share one transposed copy of the codes.
+    some = max(min(some, fused_scan.STEP_VALUES // (length * code_length)), 1)
+    most = min(sizes.rows(some, code_length, False), fused_scan.STORED_SCORES // max(some, 8))
+    steps = -(-total * BLOCK // most)
     width = -(-total // steps)
 
     def search(raw: Array, allowed: Allowed | None, radii: Array | None) -> Hits:
@@ -174,7 +172,8 @@ def scan_signs(
                     lists, firsts = blocks.lists[block], blocks.firsts[block]
                 rows = firsts + lanes
                 if store.rows is None:
-                    return rows, estimate(rotated, lists, first + block, lanes, rows)
+                    signs = codes[block, :, columns], factors[block, :, lanes]
+                    return rows, estimate(rotated, lists, rows, *signs)
                 return rows, frame.distances(store, queries.points, rows)
 
             return tiles.settle(
