@@ -119,7 +119,7 @@ def study(
     for number, case in enumerate(cases):
         rows, _, given = case.partition(":")
         workloads.check_choices("cases' chips", (given,), (*map(str, SLICES), "least"))
-        table = []
+        table = list[dict[str, Any]]()
         for form in forms:
             for chips in SLICES if given == "least" else [int(given)]:
                 shard = shard_shapes(-(-int(rows) // chips), dim, form)

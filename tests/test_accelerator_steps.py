@@ -11,7 +11,7 @@ from experiments.shared.device_simulation import Device
 from rabitq_jax.core import keys
 from rabitq_jax.kernels.common import masks
 from rabitq_jax.kernels.common.masks import Allowed
-from rabitq_jax.kernels.multivector import candidates, chamfer, chamfer_search, spans
+from rabitq_jax.kernels.multivector import candidates, chamfer, chamfer_search
 from rabitq_jax.muvera.sets import TokenSets, spans_of
 from rabitq_jax.muvera.token_store import TokenStore
 from rabitq_jax.rotation import Rotation
@@ -28,8 +28,8 @@ def on_tpu(function):
 
 
 def test_long_running_sums():
-    values = np.random.default_rng(0).integers(9, size=spans.SHORT_SUM + 5, dtype=np.int32)
-    np.testing.assert_array_equal(on_tpu(spans.running_sums)(values), values.cumsum())
+    values = np.random.default_rng(0).integers(9, size=tiles.SHORT_SUM + 5, dtype=np.int32)
+    np.testing.assert_array_equal(on_tpu(tiles.running_sums)(values), values.cumsum())
 
 
 def test_chamfer_and_its_gradient_are_exact_in_many_steps(monkeypatch):

@@ -157,7 +157,8 @@ class Cost:
             indices = size / math.prod(map(int, slices))
             return max(indices * INDEX_SECONDS, one.bytes / self.chip.bandwidth)
         if one.opcode == "scatter":
-            indices = math.prod(inputs[1].shape[:1])
+            axes = one.field(r"scatter_dims_to_operand_dims=\{([\d,]+)").split(",")
+            indices = math.prod(inputs[1].shape) // len(axes)
             return max(indices * INDEX_SECONDS, 2 * inputs[2].bytes / self.chip.bandwidth)
         if one.opcode == "sort" or '"TopK"' in one.text:
             levels = math.log2(max(one.shape[int(one.field(r"dimensions=\{(\d+)") or -1)], 2))

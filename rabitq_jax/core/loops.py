@@ -62,14 +62,23 @@ def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     )
 
 
+def equal_steps(count: int, most: int) -> tuple[int, int]:
+    """How many steps cover some rows, and their size. A TPU splits such sizes without a copy."""
+    if count <= most:
+        return 1, max(count, 1)
+    multiple = 128 if most > 1024 else 8 if most > 64 else 1
+    steps = -(-count // max(most - most % multiple, 1))
+    size = multiple * -(-count // (steps * multiple))
+    return max(-(-count // max(size, 1)), 1), max(size, 1)
+
+
 def map_batches(function: Callable[..., T], most: int, *arrays: Any) -> T:
     """`function(*arrays)` on at most `most` rows at a time. It must give a row for each row.
 
     An array after the first may have a single row, which is repeated, or be None.
     """
     count = len(arrays[0])
-    steps = max(1, -(-count // max(most, 1)))
-    size = max(1, -(-count // steps))
+    steps, size = equal_steps(count, most)
 
     def some(numbers: Any) -> T:
         def pick(array: Any) -> Any:

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rabitq_jax import grid
-from rabitq_jax.core import checks, compiled, keys
+from rabitq_jax.core import checks, compiled, keys, loops
 from rabitq_jax.core.node import Array, Node, static
 from rabitq_jax.kernels.backends import backend
-from rabitq_jax.kernels.chunks import map_rows
 from rabitq_jax.kernels.common import scan
 from rabitq_jax.kernels.common.rotate import matmul
 from rabitq_jax.kernels.common.store import check_rows
@@ -217,7 +216,7 @@ def _encode(quantizer: RaBitQ, vectors: Array, centroid: Array) -> Codes:
         planes = [scan.pack_bits(levels >> bit & 1) for bit in reversed(range(quantizer.bits))]
         return jnp.stack(planes, 1), lengths, alignment, grid_norms, (centroid[None] * units).sum(1)
 
-    parts = map_rows(encode_some, checks.CHUNK_VALUES // quantizer.code_length, vectors)
+    parts = loops.map_batches(encode_some, checks.CHUNK_VALUES // quantizer.code_length, vectors)
     planes, lengths, alignment, grid_norms, products = parts
     return Codes(planes, lengths, alignment, grid_norms, products, centroid)
 

@@ -5,13 +5,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from rabitq_jax.core import checks, compiled, keys
+from rabitq_jax.core import checks, compiled, keys, loops
 from rabitq_jax.core.node import Array
 from rabitq_jax.indexes.ivf import training
 from rabitq_jax.indexes.ivf.lists import reach
 from rabitq_jax.indexes.ivf.structure import Lists
 from rabitq_jax.indexes.ivf.writer import starts_of
-from rabitq_jax.kernels.chunks import map_rows
 from rabitq_jax.kernels.common import scan
 from rabitq_jax.kernels.common.centroids import Centroids
 from rabitq_jax.kernels.common.scan import BLOCK
@@ -52,7 +51,7 @@ def build(
         def assign(items: Array) -> Array:
             return centroids.nearest(rotate(vectors[items])[1])[0][:, 0]
 
-        labels, order = _by_key(map_rows(assign, chunk, order))
+        labels, order = _by_key(loops.map_batches(assign, chunk, order))
         sizes = jnp.bincount(labels, length=nlist)
 
     def encode_some(items: Array, own_labels: Array) -> tuple[Array | None, Encoded, Array]:
@@ -61,7 +60,7 @@ def build(
         own = centroids.exact[own_labels] if nlist > 1 else centroids.exact
         return rows, encode(points, own, bits, metric == "ip"), jnp.square(points - own).sum(1)
 
-    rows, encoded, distances = map_rows(encode_some, chunk, order, labels)
+    rows, encoded, distances = loops.map_batches(encode_some, chunk, order, labels)
     # Each list starts a new block, so there is room for one partly filled block a list.
     starts, room = starts_of(sizes), (count // BLOCK + nlist) * BLOCK
     if nlist > 1:

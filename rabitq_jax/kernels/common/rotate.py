@@ -73,16 +73,19 @@ def _round_matrix(size: int, round_: int) -> np.ndarray:
     return _mix_halves(matrix).astype(np.float32)
 
 
-def forward(x: Array, weights: Array, dense: bool) -> Array:
-    """(..., dim) to (..., size). `weights` is a (dim, size) matrix, or (ROUNDS, size) signs."""
+def forward(x: Array, weights: Array, dense: bool, are_queries: bool = False) -> Array:
+    """(..., dim) to (..., size). `weights` is a (dim, size) matrix, or (ROUNDS, size) signs.
+
+    A small batch of a search's queries takes each round as one product. Its time, and the time to
+    compile it, go by the number of its steps.
+    """
     if dense:
         return matmul(x, weights)
     if len(weights) != ROUNDS:
         raise ValueError(f"a Hadamard rotation has {ROUNDS} rows of signs, not {len(weights)}")
-    x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, weights.shape[1] - x.shape[-1])])
-    size, rows = x.shape[-1], math.prod(x.shape[:-1])
-    # Small work takes each round as one product: its time, and that to compile it, go by its steps.
-    is_small = size <= DENSE_SIZE and rows * size**2 <= DENSE_WORK
+    size = weights.shape[1]
+    x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])])
+    is_small = are_queries and size <= DENSE_SIZE and x.size * size <= DENSE_WORK
     for round_ in range(ROUNDS):
         x *= jnp.broadcast_to(weights[round_], x.shape)
         if is_small:

@@ -21,6 +21,7 @@ from rabitq_jax.kernels.common.search import TILE_VALUES, Nearest, smallest
 STEP_VALUES = TILE_VALUES // 8  # In one step of an inner loop. It should stay in a CPU's cache.
 SWEEP_ROWS = 16_384
 RUN = 16
+SHORT_SUM = 1 << 15  # A TPU's compiler takes up to a minute over a longer `cumsum`.
 
 
 def numbers(count: int) -> Array:
@@ -32,13 +33,25 @@ def power_of_two(value: float, least: int, most: int) -> int:
     return min(max(1 << max(int(value), 1).bit_length() - 1, least), most)
 
 
-def running_sums(counts: Array) -> Array:
-    """`cumsum` along the last axis, for int32 sums under 2²⁴.
+def running_sums(values: Array) -> Array:
+    """The `cumsum` of int32 along the last axis."""
 
-    XLA makes six kernels of a `cumsum` for a CPU, and takes as long to compile each as any other.
-    """
+    def plain() -> Array:
+        return values.cumsum(-1, dtype=jnp.int32)
+
+    def by_doubling() -> Array:
+        sums, others = values, [(0, 0)] * (values.ndim - 1)
+        for power in range((values.shape[-1] - 1).bit_length()):
+            sums += jnp.pad(sums[..., : -1 << power], [*others, (1 << power, 0)])
+        return sums
+
+    return plain() if values.shape[-1] <= SHORT_SUM else loops.by_platform(plain, by_doubling)
+
+
+def running_counts(counts: Array) -> Array:
+    """`running_sums` for totals under 2²⁴. A CPU compiles one product sooner than a `cumsum`."""
     if (width := counts.shape[-1]) > 4096 or counts.size * width > 1 << 27:
-        return counts.cumsum(-1, dtype=jnp.int32)
+        return running_sums(counts)
     earlier = (numbers(width)[:, None] <= numbers(width)[None]).astype(jnp.float32)
     return rotate.matmul(counts.astype(jnp.float32), earlier).astype(jnp.int32)
 
@@ -288,7 +301,7 @@ def grouped(
         keys, order = jax.lax.sort((keys, numbers(pairs)))
     sizes = jnp.zeros(tile_count, jnp.int32).at[keys].add(1, mode="drop")
     groups = -(-sizes // group)
-    ends = running_sums(jnp.stack([groups, sizes]))
+    ends = running_counts(jnp.stack([groups, sizes]))
     shifts = (ends[0] - groups) * group - (ends[1] - sizes)
     places = jnp.where(keys < tile_count, numbers(pairs) + shifts[keys], most * group - 1)
     members = jnp.zeros(most * group, jnp.int32).at[places].set(order // slots)

@@ -134,7 +134,7 @@ class _Batch:
         self.ranking, self.shape, self.coarse = ranking, shape, coarse
         self.arrays, self.settings, self.allowed = ranking.arrays, ranking.settings, ranking.allowed
         self.tile_counts = -((self.arrays.starts[:-1, 0] - ranking.ends) // shape.tile_rows)
-        self.tile_ends = tiles.running_sums(self.tile_counts)
+        self.tile_ends = tiles.running_counts(self.tile_counts)
 
     def run(self, bounds_for: Callable[[Tile], Array]) -> Hits:
         active = self.ranking.active
@@ -172,10 +172,10 @@ class _Batch:
 
         # The wanted lists' tiles fill each query's slots in order.
         needed = jnp.where(wanted, self.tile_counts[lists] - done, 0)
-        ends, slots = tiles.running_sums(needed), numbers(shape.slots)[None]
+        ends, slots = tiles.running_counts(needed), numbers(shape.slots)[None]
         marks = jnp.zeros((len(chosen), shape.slots), jnp.int32)
         marks = marks.at[numbers(len(chosen))[:, None], ends].add(1, mode="drop")
-        owners = jnp.minimum(tiles.running_sums(marks), shape.lists - 1)
+        owners = jnp.minimum(tiles.running_counts(marks), shape.lists - 1)
         own = jnp.take_along_axis(lists, owners, 1)
         offsets = slots + jnp.take_along_axis(needed - ends + done, owners, 1)
         filled = slots < ends[:, -1:]

@@ -65,7 +65,7 @@ class Ranking:
         self.ceilings, self.ends = queries.ceilings(radii), ends_of(arrays)
         self.ip, count, nlist = arrays.store.metric == "ip", len(raw), len(arrays.centroids)
         centred = queries.points - arrays.center[None]
-        self.rotated = rotate.forward(centred, arrays.rotation, settings.dense)
+        self.rotated = rotate.forward(centred, arrays.rotation, settings.dense, are_queries=True)
         self.scores = arrays.centroids.scores(self.rotated, self.ip)
         self.slack = tier_slacks(tiers, settings.slack, self.scores)
         self.reach = self.caution = jnp.zeros(count, jnp.float32)

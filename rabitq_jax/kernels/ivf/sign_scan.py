@@ -43,7 +43,7 @@ class _Blocks(NamedTuple):
             places = jnp.concatenate([starts, starts - (rows - ends) // BLOCK])
             steps = jnp.zeros((len(blocks), 3), jnp.int32)
             steps = steps.at[places].add(jnp.hstack([own, -own]).T, mode="drop")
-            own = steps.T.cumsum(1, dtype=jnp.int32)
+            own = tiles.running_sums(steps.T)
         firsts = own[1] + BLOCK * blocks
         sizes = jnp.where(firsts >= rows.min(), own[2] - firsts, 0)
         return cls(jnp.broadcast_to(own[0], blocks.shape), firsts, sizes)
@@ -145,9 +145,8 @@ def scan_signs(
     def search(raw: Array, allowed: Allowed | None, radii: Array | None) -> Hits:
         queries = store.queries(raw)
         ceilings, count = queries.ceilings(radii), len(raw)
-        rotated = rotate.forward(
-            queries.points - arrays.center[None], arrays.rotation, settings.dense
-        )
+        centred = queries.points - arrays.center[None]
+        rotated = rotate.forward(centred, arrays.rotation, settings.dense, are_queries=True)
         terms = _list_terms(arrays, rotated)
 
         def offer(number: Array, progress: Progress) -> Progress:

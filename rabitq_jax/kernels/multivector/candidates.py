@@ -20,6 +20,7 @@ from rabitq_jax.kernels.common.search import TILE_VALUES, Hits, Nearest, in_batc
 from rabitq_jax.kernels.common.tiles import numbers
 from rabitq_jax.kernels.ivf import fine_codes
 from rabitq_jax.kernels.ivf.list_search import ListArrays, Settings, list_search
+from rabitq_jax.kernels.ivf.probing import about
 
 
 def _estimates(arrays: ListArrays, bits: int, rotated: Array) -> Array:
@@ -27,10 +28,9 @@ def _estimates(arrays: ListArrays, bits: int, rotated: Array) -> Array:
 
     Levels are exact in bfloat16, and rounding the query errs less than 8-bit codes do.
     """
-    centroid, (count, size) = arrays.centroids.exact, rotated.shape
-    base, squares = -(rotated * centroid).sum(1, keepdims=True), jnp.square(centroid).sum()
-    along = jnp.where(squares > 1e-30, -base / squares, 0)
-    residuals = jax.lax.reduce_precision(rotated - along * centroid, 8, 7)
+    count, size = rotated.shape
+    residuals, base, along = about(rotated, arrays.centroids.exact, ip=True)
+    residuals = jax.lax.reduce_precision(residuals, 8, 7)
     middle = (2**bits - 1) / 2 * residuals.sum(1, keepdims=True)
     by_bit = jnp.moveaxis(residuals.reshape(count, size // 8, 8), 2, 0)
     together = min(4 * max(TILE_VALUES // (2 * BLOCK * size), 1), len(arrays.blocks))
@@ -57,7 +57,7 @@ def _scan(arrays: ListArrays, settings: Settings, **inputs: Any) -> Hits:
 
     def search(raw: Array, allowed: Allowed | None, _: None) -> Hits:
         queries = arrays.store.queries(raw)
-        rotated = forward(queries.points, arrays.rotation, settings.dense)
+        rotated = forward(queries.points, arrays.rotation, settings.dense, are_queries=True)
         estimates = _estimates(arrays, settings.bits, rotated)[:, :size]
         wanted = ((numbers(size) >= first) & (numbers(size) < end))[None]
         if allowed is not None:

@@ -12,8 +12,13 @@ from rabitq_jax.core import compiled, loops
 from rabitq_jax.core.arrays import is_traced
 from rabitq_jax.core.node import Array
 from rabitq_jax.kernels.call import Kernel
-from rabitq_jax.kernels.chunks import in_steps
-from rabitq_jax.kernels.multivector.spans import STEP_VALUES, Pieces, in_blocks, without_padding
+from rabitq_jax.kernels.multivector.spans import (
+    STEP_VALUES,
+    Pieces,
+    in_blocks,
+    in_steps,
+    without_padding,
+)
 
 Function = Callable[..., Array]
 QUERY_TOKENS = 1024  # The most in one product.

@@ -10,28 +10,16 @@ import jax.numpy as jnp
 
 from rabitq_jax.core import loops
 from rabitq_jax.core.node import Array
-from rabitq_jax.kernels.chunks import in_steps
-from rabitq_jax.kernels.common.tiles import numbers, power_of_two
+from rabitq_jax.kernels.common.tiles import numbers, power_of_two, running_sums
 
 STEP_VALUES = 1 << 21  # In the largest array of one step of a loop over pieces.
-SHORT_SUM = 1 << 15  # A TPU's compiler takes up to a minute over a longer `cumsum`.
 
 
-def running_sums(values: Array) -> Array:
-    """The `cumsum` of an int32 vector."""
-
-    def plain() -> Array:
-        return values.cumsum(dtype=jnp.int32)
-
-    def by_doubling() -> Array:
-        sums = values
-        for power in range((len(sums) - 1).bit_length()):
-            sums += jnp.pad(sums[: -1 << power], (1 << power, 0))
-        return sums
-
-    if len(values) <= SHORT_SUM:
-        return plain()
-    return loops.by_platform(plain, by_doubling)
+def in_steps(array: Array, most: int, fill: int = 0) -> Array:
+    """(n, ...) as (steps, up to `most`, ...), with `fill` at the end. There is a step."""
+    steps, size = loops.equal_steps(len(array), most)
+    spare = [(0, steps * size - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, spare, constant_values=fill).reshape(steps, size, *array.shape[1:])
 
 
 def _reached(places: Array, size: int) -> Array:

@@ -165,7 +165,14 @@ def _search_twin(arrays: ProjectionArrays, settings: Settings, **inputs: Array) 
             sizes: dict[str, Any] = {"width": slots * tile_rows, "shortlist": 4 * settings.k}
             pending = queries.valid & (probes * parts > round_ * slots)
             return tiles.settle(
-                progress, ceilings, pending, bounds_of, measure, **sizes, dim=store.dim, repeats=True
+                progress,
+                ceilings,
+                pending,
+                bounds_of,
+                measure,
+                **sizes,
+                dim=store.dim,
+                repeats=True,
             )
 
         def distinct(chosen: Array) -> Array:
