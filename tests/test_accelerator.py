@@ -40,6 +40,7 @@ DATA = {
     "copies": (VECTORS[np.arange(SIZE) % 16], np.vstack([VECTORS[:8], QUERIES[8:]])),
     "a large offset": (VECTORS + 1000, QUERIES + 1000),
     "a far cluster": (VECTORS + FAR, QUERIES + FAR[:40]),
+    "integers": (np.rint(3 * TIGHT[0]), np.rint(3 * TIGHT[1])),
     "tiny": (VECTORS * np.float32(1e-18), QUERIES * np.float32(1e-18)),
     "in one bin": (in_one_bin(VECTORS), QUERIES),
 }

@@ -9,7 +9,7 @@ import pytest
 import rabitq_jax as rq
 from experiments.shared.device_simulation import Device
 from rabitq_jax.core import keys
-from rabitq_jax.kernels.common import masks
+from rabitq_jax.kernels.common import masks, tiles
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.multivector import candidates, chamfer, chamfer_search
 from rabitq_jax.muvera.sets import TokenSets, spans_of

@@ -90,7 +90,7 @@ class Frame(NamedTuple):
         return bounds if store.metric == "ip" else jnp.maximum(bounds, 0)
 
     def rounded_bounds(
-        self, store: Any, points: Array, rows: Array, rounding: float, slack: float
+        self, store: Any, points: Array, rows: Array, rounding: Array, slack: float
     ) -> Array:
         """`bounds` by a bfloat16 product, for (..., dim) rows that are shaped like `squares`.
 

@@ -86,7 +86,7 @@ class _Tile(NamedTuple):
     """Consecutive rows of a store, which are numbered from 0 here, and some queries.
 
     Attributes:
-      store: one that holds the rows alone, in order.
+      store: one that holds the rows alone, in order. An exact scan never finds a row of NaNs.
       frame: their `Frame`, or None if it is not known yet.
       wanted: bool (1 or queries, rows).
       points: the queries in the working space.
@@ -128,8 +128,10 @@ class _Tile(NamedTuple):
         store, frame = self.store, self.frame
         rows = frame.rows(store).reshape(*shape, -1)
         frame = frame._replace(squares=frame.squares.reshape(shape))
-        rounding = ROUNDING * (store.rows.dtype != np.uint8 or store.steps is not None)
-        return frame.rounded_bounds(store, self.points, rows, rounding, TAG_ERROR)
+        is_rounded: Any = store.rows.dtype != np.uint8 or store.steps is not None
+        if is_rounded and len(shape) > 1:  # The pass that copies them can tell for no more time.
+            is_rounded = (jax.lax.reduce_precision(rows, 8, 7) != rows).any().astype(jnp.float32)
+        return frame.rounded_bounds(store, self.points, rows, ROUNDING * is_rounded, TAG_ERROR)
 
 
 def _kept_bins(tile: _Tile, bins: int) -> tuple[Array, Array]:
@@ -145,8 +147,8 @@ def _kept_bins(tile: _Tile, bins: int) -> tuple[Array, Array]:
         bounds = part.rounded_bounds(layers, width) - 1e-30  # A tag on 0 would be flushed.
         bits = jax.lax.bitcast_convert_type(bounds, jnp.int32) & -DEEPEST
         bits |= (first + numbers(layers))[None, :, None]
-        bounds = jax.lax.bitcast_convert_type(bits, jnp.float32)
-        return jnp.where(part.wanted.reshape(-1, layers, width), bounds, jnp.inf)
+        wanted = part.wanted.reshape(-1, layers, width) & ~jnp.isnan(bounds)
+        return jnp.where(wanted, jax.lax.bitcast_convert_type(bits, jnp.float32), jnp.inf)
 
     depth, spare = divmod(tile.store.size, bins)
     *kept, third = _three_least(tagged(0, depth, bins))
@@ -269,10 +271,16 @@ def _over_tiles(
             firsts = jnp.full((1 if allowed.owners is None else count, 1), first, jnp.int32)
             words = allowed.windows(firsts, 32 * masks.word_count(width))[:, 0]
             is_new &= masks.bits(words)[:, :width]
-        if (part := store.part(first, width)).steps is not None:
-            is_new &= ~jnp.isnan(part.steps)[None]
-        own = frame and frame.part(first, width)
-        return scan(_Tile(part, own, is_new, queries.points, ceilings), k)
+        return scan(
+            _Tile(
+                store.part(first, width),
+                frame and frame.part(first, width),
+                is_new,
+                queries.points,
+                ceilings,
+            ),
+            k,
+        )
 
     def offer(number: Array, nearest: Nearest) -> Nearest:
         first, is_new = piece(number, width, size)

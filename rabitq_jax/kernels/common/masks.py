@@ -139,6 +139,11 @@ def intersect(a: Array | None, b: Array | None) -> Array | None:
     return b if a is None else a if b is None else a & b
 
 
+def lowest(counts: Array) -> Array:
+    """In JAX: words whose lowest bits are set, from 0 to 32 of them."""
+    return jnp.where(counts > 0, ~jnp.uint32(0) >> (32 - counts).astype(jnp.uint32), 0)
+
+
 def has_bit(words: Array, rows: Array) -> Array:
     """In JAX: each row's bit in its own word."""
     return (words >> (rows & 31).astype(jnp.uint32) & 1).astype(bool)

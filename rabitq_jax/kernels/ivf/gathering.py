@@ -52,18 +52,21 @@ def _read(ranking: Ranking, progress: Progress, firsts: Array, ends: Array, slot
             for x in (firsts // size - stops + needed, firsts, ends)
         )
         tiles = jnp.where(end > 0, places[0] + shift, 0)
-        rows = size * tiles[..., None] + numbers(size)[None, None]
-        wanted = (first[..., None] <= rows) & (rows < end[..., None])
+        starts = size * tiles
+        before, through = (masks.lowest(jnp.clip(x - starts, 0, size)) for x in (first, end))
+        words = through & ~before
         if ranking.allowed is not None:
-            wanted &= masks.has_bit(ranking.allowed.words(size * tiles >> 5)[..., None], rows)
-        rows, wanted, stored = rows.reshape(count, -1), wanted.reshape(count, -1), None
+            words &= ranking.allowed.words(starts >> 5) >> (starts & 31).astype(jnp.uint32)
+        lanes, stored = numbers(size)[None, None], None
+        rows = (starts[..., None] + lanes).reshape(count, -1)
+        wanted = masks.has_bit(words[..., None], lanes).reshape(count, -1)
         if size > 1:
             stored = store.rows.reshape(-1, size, store.dim)[tiles].reshape(*rows.shape, -1)
         distances = frame.distances(store, ranking.queries.points, rows, stored)
         least, best = smallest(jnp.where(wanted, distances, jnp.inf), min(kept, rows.shape[1]))
         found = size * jnp.take_along_axis(tiles, best // size, 1) + best % size
         least = jnp.where(least < ranking.ceilings[:, None], least, jnp.inf)
-        measured = progress.reranked + wanted.sum(1, dtype=jnp.int32)
+        measured = progress.reranked + masks.count(words)
         return Progress(progress.nearest.merge(found, least), measured)
 
     return loops.fori_loop(-(-stops[:, -1].max() // slots), step, progress)

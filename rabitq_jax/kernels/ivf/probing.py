@@ -222,7 +222,7 @@ class _Batch:
         firsts = arrays.starts[lists, 0] + offsets * size
         present = jnp.where(filled, ranking.ends[lists] - firsts, 0)
         present = jnp.clip(present[..., None] - 32 * numbers(size // 32)[None, None], 0, 32)
-        words = jnp.where(present > 0, ~jnp.uint32(0) >> (32 - present).astype(jnp.uint32), 0)
+        words = masks.lowest(present)
         if self.allowed is not None:
             words &= self.allowed.for_queries(chosen).windows(firsts, size)
         tile_starts = self.tile_ends - self.tile_counts
