@@ -86,7 +86,7 @@ class _Tile(NamedTuple):
     """Consecutive rows of a store, which are numbered from 0 here, and some queries.
 
     Attributes:
-      store: one that holds the rows alone, in order. An exact scan never finds a row of NaNs.
+      store: one that holds the rows alone, in order. An exact scan skips those whose step is NaN.
       frame: their `Frame`, or None if it is not known yet.
       wanted: bool (1 or queries, rows).
       points: the queries in the working space.
@@ -147,8 +147,9 @@ def _kept_bins(tile: _Tile, bins: int) -> tuple[Array, Array]:
         bounds = part.rounded_bounds(layers, width) - 1e-30  # A tag on 0 would be flushed.
         bits = jax.lax.bitcast_convert_type(bounds, jnp.int32) & -DEEPEST
         bits |= (first + numbers(layers))[None, :, None]
-        wanted = part.wanted.reshape(-1, layers, width) & ~jnp.isnan(bounds)
-        return jnp.where(wanted, jax.lax.bitcast_convert_type(bits, jnp.float32), jnp.inf)
+        bounds, steps = jax.lax.bitcast_convert_type(bits, jnp.float32), part.store.steps
+        wanted = part.wanted if steps is None else part.wanted & ~jnp.isnan(steps)[None]
+        return jnp.where(wanted.reshape(-1, layers, width), bounds, jnp.inf)
 
     depth, spare = divmod(tile.store.size, bins)
     *kept, third = _three_least(tagged(0, depth, bins))
