@@ -10,7 +10,7 @@ from flax import nnx
 
 import rabitq_jax as rq
 from rabitq_jax import nn
-from rabitq_jax.kernels.common import fused_scan
+from rabitq_jax.kernels.common import costs, fused_scan
 from rabitq_jax.kernels.common.search import TILE_VALUES
 from tests import reference
 
@@ -152,7 +152,20 @@ LOOPS = {"chamfer": 6, "features": 1, "nn-quantize": 1, "nn-fde": 3}
 
 @pytest.mark.parametrize("name", CASES)
 def test_lowers_for_cuda_and_tpu(name):
-    function, *arguments = CASES[name]()
+    check_lowering(name, *CASES[name]())
+
+
+@pytest.mark.parametrize(("way", "k"), [("of_sign_scan", 3), ("of_gathering", 4)])
+def test_the_ways_for_few_queries_lower_inside_a_shard_map(monkeypatch, way, k):
+    """Each has a k of its own, since programs are cached by their shapes and settings."""
+    monkeypatch.setattr(costs, way, lambda *_: 0)
+    mesh = jax.make_mesh((2,), ("queries",), (jax.sharding.AxisType.Auto,))
+    specs = {"in_specs": (jax.P(), jax.P("queries")), "out_specs": jax.P("queries")}
+    search = jax.shard_map(lambda x, q: x.search(q, k, nprobe=2).ids, mesh=mesh, **specs)
+    check_lowering("ivf", search, rq.IVFIndex.build(VECTORS), shaped(16, 32))
+
+
+def check_lowering(name, function, *arguments):
     jitted = jax.jit(function)
     modules = {platform: lowered(jitted, arguments, [platform]) for platform in ("cuda", "tpu")}
     for module in modules.values():
