@@ -234,13 +234,15 @@ def sweep(
     if allowed is not None and allowed.owners is None:  # The tiles hold allowed rows only.
         marks = masks.bits(allowed.masks[0])[:size]
         listed, total = jnp.nonzero(marks, size=size)[0].astype(jnp.int32), marks.sum()
+    elif allowed is not None and len(allowed.masks) == 1:  # All queries own it.
+        allowed = allowed._replace(owners=None)
 
     def tile(number: Array, progress: Progress) -> Progress:
         places = number * width + numbers(width)
         rows = jnp.minimum(places, size - 1)
         rows, wanted = rows if listed is None else listed[rows], (places < total)[None]
         if allowed is not None and listed is None:
-            firsts = jnp.full((len(pending), 1), number * width)
+            firsts = jnp.full((1 if allowed.owners is None else len(pending), 1), number * width)
             wanted &= masks.bits(allowed.windows(firsts, width)[:, 0])
         bounds = bounds_for(rows)
 
