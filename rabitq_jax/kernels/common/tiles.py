@@ -50,7 +50,7 @@ def running_sums(values: Array) -> Array:
 
 def running_counts(counts: Array) -> Array:
     """`running_sums` for totals under 2²⁴. A CPU compiles one product sooner than a `cumsum`."""
-    if (width := counts.shape[-1]) > 4096 or counts.size * width > 1 << 27:
+    if (width := counts.shape[-1]) > 1024 or counts.size * width > 1 << 25:
         return running_sums(counts)
     earlier = (numbers(width)[:, None] <= numbers(width)[None]).astype(jnp.float32)
     return rotate.matmul(counts.astype(jnp.float32), earlier).astype(jnp.int32)
