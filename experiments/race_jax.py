@@ -32,16 +32,19 @@ class Program(NamedTuple):
     call: Callable[[], np.ndarray]
     temporary_bytes: int
     nprobe: int | None
+    compile_seconds: float
 
 
 def compiled(search: Callable[..., Any], operand: Any, queries: Any, **effort: int) -> Program:
     """`search(operand, queries, **effort)`, which gives ids, with both arrays as arguments."""
-    program = jax.jit(lambda x, q: search(x, q, **effort)).lower(operand, queries).compile()
+    lowered = jax.jit(lambda x, q: search(x, q, **effort)).lower(operand, queries)
+    program, seconds = timing.timed(lowered.compile)
     memory: Any = program.memory_analysis()
     return Program(
         lambda: np.asarray(program(operand, queries)),
         memory.temp_size_in_bytes,
         effort.get("nprobe"),
+        seconds,
     )
 
 
@@ -84,6 +87,7 @@ def race(
             "recall": recalls[name],
             "QPS": len(queries) / seconds[name],
             "temporary MB": program.temporary_bytes / 1e6,
+            "compile s": program.compile_seconds,
             "ratio": (recalls[name] >= target) * seconds["product"] / seconds[name],
         }
         for name, program in programs.items()

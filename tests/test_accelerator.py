@@ -192,9 +192,10 @@ def test_a_written_index_heeds_filters_removals_and_a_radius(options, least):
     assert (near.ids[:, 4:] == -1).all()
 
 
-def test_the_graph_walk_keeps_its_recall():
-    found = index_search()(rq.GraphIndex.build(VECTORS[:2000]), QUERIES)
-    assert reference.recall(found.ids, reference.neighbors(VECTORS[:2000], QUERIES)) >= 0.93
+def test_codes_alone_and_the_graph_walk_keep_their_recall():
+    for index in (rq.IVFIndex.build(VECTORS, rerank="codes"), rq.GraphIndex.build(VECTORS[:2000])):
+        truth = reference.neighbors(VECTORS[: len(index)], QUERIES)
+        assert reference.recall(index_search()(index, QUERIES).ids, truth) >= 0.93
 
 
 @pytest.fixture

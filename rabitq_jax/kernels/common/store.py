@@ -346,11 +346,9 @@ class Store(Operands):
             self.dim,
         )
 
-    def scan_or(
-        self, probe: Callable[[], Hits], probed: float, k: int, is_exact: bool, inputs: dict
-    ) -> Hits:
-        """In JAX: `probe()`, which reads `probed` rows a query, or a scan if that is cheaper."""
-        count, scan = len(inputs["queries"]), partial(self.fused_scan, k, is_exact, **inputs)
+    def scan_or(self, probe: Callable[[], Hits], probed: float, k: int, inputs: dict) -> Hits:
+        """In JAX: `probe()`, which reads `probed` rows a query, or an exact scan if cheaper."""
+        count, scan = len(inputs["queries"]), partial(self.fused_scan, k, True, **inputs)
         if costs.of_row_scan(self, count) <= costs.of_probing(self.dim, count, probed):
             return fused_scan.by_platform(probe, scan, count, self.size, self.dim)
         return probe()

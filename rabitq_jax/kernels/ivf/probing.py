@@ -15,11 +15,7 @@ from rabitq_jax.core import loops
 from rabitq_jax.core.node import Array
 from rabitq_jax.kernels.common import masks, tiles
 from rabitq_jax.kernels.common.masks import Allowed
-from rabitq_jax.kernels.common.search import (
-    TILE_VALUES,
-    Hits,
-    in_batches,
-)
+from rabitq_jax.kernels.common.search import TILE_VALUES, Hits, in_batches
 from rabitq_jax.kernels.common.tiles import Cursor, Progress, numbers, pick
 from rabitq_jax.kernels.ivf.ranking import Ranking
 

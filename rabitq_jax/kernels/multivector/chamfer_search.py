@@ -12,12 +12,12 @@ from rabitq_jax.core.arrays import is_traced
 from rabitq_jax.core.node import Array, static
 from rabitq_jax.kernels.call import Kernel, Operands
 from rabitq_jax.kernels.common import bit_fields, tiles
+from rabitq_jax.kernels.common.fused_scan import LANES
 from rabitq_jax.kernels.common.masks import Allowed
 from rabitq_jax.kernels.common.rotate import matmul, products
 from rabitq_jax.kernels.common.search import Hits, Nearest, Queries, mask_inputs, results
 
 BLOCK = 32  # The rows that an accelerator gathers by one index. In bytes, they are a TPU's tile.
-LANES = 128
 ROW_MULTIPLE = 1024  # With such a number of rows, it reads the blocks without copying the store.
 
 

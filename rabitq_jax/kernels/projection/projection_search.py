@@ -192,7 +192,7 @@ def _search_twin(arrays: ProjectionArrays, settings: Settings, **inputs: Array) 
         return store.scan_deferred(hits, queries.valid & too_few, queries, allowed, ceilings)
 
     probe = partial(in_batches, search, slots * tile_rows + m + settings.k + store.dim, **inputs)
-    return store.scan_or(probe, settings.nprobe * settings.depth, settings.k, True, inputs)
+    return store.scan_or(probe, settings.nprobe * settings.depth, settings.k, inputs)
 
 
 _BUILD = Kernel("projection_lists", _sorting_twin)
